@@ -1,0 +1,1 @@
+"""Logistic regression by aggregation over slab-experts."""

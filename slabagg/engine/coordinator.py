@@ -1,0 +1,83 @@
+"""The coordinator: broadcasts rounds, reduces every round's log-weights, and issues the prediction."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from slabagg.engine.game import Diagnostics, Plan
+from slabagg.engine.shard import Shards
+from slabagg.experts.group import Block, Expert
+from slabagg.numerics.arrays import Floats, State, nest, unnest
+
+FIRST_REVIEW = 32
+
+
+class Rounds(NamedTuple):
+    issued: Floats
+    loss: Floats  # NaN where there was no label
+
+
+class Coordinator:
+    def __init__(self, plan: Plan, shards: Shards) -> None:
+        self.plan, self.shards = plan, shards
+        self.log_weights = np.array([group.log_weight for group in plan.groups])
+        self.labels_seen = 0
+        self._next_review = FIRST_REVIEW
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights))
+
+    def play(self, block: Block) -> Rounds:
+        issued = self.plan.game.issue(self.log_votes(block))
+        return Rounds(issued, self.plan.game.loss(issued, block.y))
+
+    def log_votes(self, block: Block) -> Floats:
+        """Play the block, cut where a review falls due, and return the mixture's two numbers for each round."""
+        seen_after = self.labels_seen + np.cumsum(~np.isnan(block.y))
+        pieces, start = [], 0
+        while start < len(block.y):
+            review = None
+            if self.labels_seen == self._next_review:
+                review, self._next_review = self.log_evidence, self._next_review + self._next_review // 4
+            stop = min(int(np.searchsorted(seen_after, self._next_review)) + 1, len(block.y))
+            pieces.append(self._broadcast(block.cut(start, stop), review))
+            self.labels_seen, start = int(seen_after[stop - 1]), stop
+        return np.concatenate(pieces)
+
+    def _broadcast(self, block: Block, review: float | None) -> Floats:
+        answers = self.shards.play(block, review)
+        for answer in answers:
+            self.log_weights[list(answer.log_weights)] = list(answer.log_weights.values())
+        return reduce(np.logaddexp, (votes for answer in answers for votes in answer.log_votes.values()))
+
+    def family_weights(self) -> dict[str, float]:
+        """Each family's share of the mixture now."""
+        shares = dict.fromkeys(self.plan.families, 0.0)
+        for group, share in zip(self.plan.groups, np.exp(self.log_weights - self.log_evidence), strict=True):
+            shares[group.family] += float(share)
+        return shares
+
+    def report(self) -> tuple[list[tuple[str, Expert]], Diagnostics]:
+        """The surviving experts with their families, best first, and each family's diagnostics."""
+        experts: list[tuple[str, Expert]] = []
+        facts: dict[str, list[Diagnostics]] = {family: [] for family in self.plan.families}
+        for number, report in sorted(self.shards.reports().items()):
+            family = self.plan.groups[number].family
+            experts += [(family, expert) for expert in report.experts]
+            facts[family].append(report.diagnostics)
+        experts.sort(key=lambda entry: -entry[1].log_weight)
+        merge = self.plan.merge_diagnostics
+        return experts, {family: merge[family](own) if family in merge else own[0] for family, own in facts.items()}
+
+    def state(self) -> State:
+        state = {"log_weights": self.log_weights.copy(), "counts": np.array([self.labels_seen, self._next_review])}
+        for number, own in self.shards.states().items():
+            state |= nest(f"group{number}", own)
+        return state
+
+    def restore(self, state: State) -> None:
+        self.log_weights = state["log_weights"].copy()
+        self.labels_seen, self._next_review = map(int, state["counts"])
+        self.shards.restore({number: unnest(f"group{number}", state) for number in range(len(self.plan.groups))})

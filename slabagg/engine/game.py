@@ -1,0 +1,48 @@
+"""What the engine needs to know of a loss, and what it is told to play."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from slabagg.experts.group import Group
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.comparator import Comparator
+from slabagg.numerics.rows import Rows
+from slabagg.settings import Settings
+
+Diagnostics = dict[str, Any]
+
+
+class Game(Protocol):
+    column: str  # what rounds.parquet calls the prediction
+
+    def issue(self, log_votes: Floats) -> Floats:
+        """Turn each round's two reduced numbers (n, 2) into a prediction."""
+
+    def loss(self, issued: Floats, y: Floats) -> Floats:
+        """Each round's loss; NaN where there is no label."""
+
+    def comparator(self, rows: Rows) -> Comparator:
+        """The best fixed θ in hindsight, over the labelled rows."""
+
+    def regret_bound(self, comparator: Comparator) -> float:
+        """The paper's bound on total loss minus the comparator's."""
+
+
+@dataclass
+class Plan:
+    """The experts for one design."""
+
+    settings: Settings  # with every `auto` resolved
+    reason: str  # why, in a sentence
+    dimension: int
+    game: Game
+    groups: list[Group]
+    block_rows: int  # rounds in a message: enough to hide a round trip, few enough to show progress
+    notices: list[str] = field(default_factory=list)
+    # For each family, how its groups' diagnostics become one entry. A "warnings" list in it is shown to the user.
+    merge_diagnostics: dict[str, Callable[[list[Diagnostics]], Diagnostics]] = field(default_factory=dict)
+
+    @property
+    def families(self) -> list[str]:
+        return list(dict.fromkeys(group.family for group in self.groups))

@@ -1,0 +1,1 @@
+"""Families of experts, each cut into groups that a shard can own."""

@@ -1,0 +1,68 @@
+"""The contract between a family of experts and the engine."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from slabagg.numerics.arrays import Floats, Ints, State
+
+
+class Block(NamedTuple):
+    """Consecutive rounds. A round with no label is only a question: it changes nothing, random state included."""
+
+    rows: Ints  # (n,): each round's position in the design
+    X: Floats  # (n, features), as given, with no intercept column
+    y: Floats  # (n,): -1 or +1, or the response; NaN for no label
+
+    def cut(self, start: int, stop: int) -> "Block":
+        return Block(self.rows[start:stop], self.X[start:stop], self.y[start:stop])
+
+
+class Expert(NamedTuple):
+    """One row of experts.parquet. The lists of rows are given only for a group's leading slab-experts."""
+
+    description: str
+    log_weight: float  # of prior × weight
+    n_certain_negative: int = 0
+    n_certain_positive: int = 0
+    certain_negative: list[int] | None = None
+    certain_positive: list[int] | None = None
+
+
+class Group(ABC):
+    """Experts that stay together on one shard, with a random stream of their own.
+
+    How a family is cut into groups never depends on the number of workers. A fresh group is light and can be
+    pickled, since that is how it reaches an actor.
+    """
+
+    family: str
+    n_experts: int  # at the start
+    log_weight: float  # the log of prior × weight, summed over the experts; -inf once none is left
+
+    @abstractmethod
+    def play(self, block: Block) -> Floats:
+        """Predict each round and then learn its label.
+
+        Returns (n, 2): the log of prior × weight × prediction, summed over the experts, for the lower and the upper
+        outcome. A row of it depends on no label of its own or a later round, to the last bit, and on how rounds are
+        cut into blocks only through rounding.
+        """
+
+    def review(self, total_log_weight: float) -> None:  # noqa: B027
+        """Hear the whole mixture's weight, at fixed label counts. A hopeless group may retire."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """A copy of all that `play` and `review` have changed."""
+
+    @abstractmethod
+    def restore(self, state: State) -> None:
+        """Make a fresh group the one that gave `state`."""
+
+    @abstractmethod
+    def experts(self) -> list[Expert]:
+        """The survivors."""
+
+    def diagnostics(self) -> dict[str, Any]:
+        """JSON-ready facts, which the plan merges over the family's groups."""
+        return {}

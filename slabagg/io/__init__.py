@@ -1,0 +1,1 @@
+"""Tables in; Parquet, results and models out."""

@@ -1,0 +1,24 @@
+"""How to read a table and which columns to use. Imports nothing heavy: `--help` reads it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Columns:
+    label: str | None = None
+    features: tuple[str, ...] = ()  # empty: all but the label, the ignored and the kept
+    ignore: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()  # copied to the output
+    categorical: tuple[str, ...] = ()
+    positive: str | None = None
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """What settles an ambiguous text file. None means: detect it."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None  # counted from 1
+    missing: tuple[str, ...] = ()  # more words that mean "no value"

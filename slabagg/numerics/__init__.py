@@ -1,0 +1,1 @@
+"""Losses, coordinates and solvers. Nothing here knows of experts."""

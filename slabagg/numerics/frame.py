@@ -1,0 +1,181 @@
+"""Coordinates in which a design is well scaled and of full rank, whatever its units, offsets and outliers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from slabagg.numerics.arrays import Bools, Floats, State
+from slabagg.numerics.compiled import compiled
+from slabagg.numerics.rows import Chunk, Rows
+
+SAMPLE_ROWS = 4096
+WINSOR_FENCE = 10.0  # in median deviations
+TAME_ENTRY = 30.0  # in standardized units; longer rows are shortened before the rank is read
+LONGEST_ENTRY = 1e100  # squares and their sums stay finite
+RANK_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The linear map from a row to its coordinates: standardize robustly, then whiten within the design's span.
+
+    With an intercept, coordinate 0 is the constant 1. The other coordinates are the principal axes of the
+    standardized columns, each scaled to about unit variance; `spreads` holds what they were divided by.
+    """
+
+    intercept: bool
+    centre: Floats  # (features,)
+    scale: Floats  # (features,); infinite for a column that carries nothing
+    basis: Floats  # (1 + features, rank), applied to [1, standardized row]
+    spreads: Floats  # (rank - intercept,)
+    gram: Floats  # (rank, rank): the sum of u uᵀ over all rows' coordinates u
+    typical_norm: float
+    longest_norm: float
+    n_rows: int
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    def standardized(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
+        """[1, (x - centre) / scale]. A row with a larger entry than `longest_entry` is shortened, not turned."""
+        return _standardize(X, self.centre, self.scale, float(self.intercept), longest_entry)
+
+    def coordinates(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
+        return self.standardized(X, longest_entry) @ self.basis
+
+    def to_user_units(self) -> Floats:
+        """The (1 + features, rank) matrix that turns θ in these coordinates into [intercept, coefficients]."""
+        slopes = self.basis[1:] / self.scale[:, None]
+        return np.vstack([self.basis[0] - (self.centre / self.scale) @ self.basis[1:], slopes])
+
+    def state(self) -> State:
+        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Frame":
+        return cls(**{name: array if array.ndim else array.item() for name, array in state.items()})  # type: ignore[arg-type]
+
+
+def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = None) -> Frame:
+    """The frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label."""
+    select = partial(_select, keep)
+    count = rows.n_rows if keep is None else rows.fold(lambda chunk: len(select(chunk).y), int.__add__)
+    stride = (count // max(SAMPLE_ROWS, 20 * rows.n_features)) | 1
+    glance = rows.fold(lambda chunk: _glance(select(chunk), stride), _merge_glances)
+    sample = np.concatenate(glance.samples)
+    centre, scale = _robust_location(sample if len(sample) else glance.low[None], glance.low, glance.high, intercept)
+    frame = Frame(intercept, centre, scale, np.empty((0, 0)), np.empty(0), np.empty((0, 0)), 0.0, 0.0, count)
+
+    basis, spreads = _principal_axes(_triangle(frame.standardized(sample, TAME_ENTRY)), len(sample), intercept)
+    if stride > 1 and len(spreads) < np.isfinite(scale).sum():  # the rows outside the sample may span more
+        triangle = rows.fold(
+            lambda chunk: _triangle(frame.standardized(select(chunk).X, TAME_ENTRY)),
+            lambda first, second: _triangle(np.vstack([first, second])),
+        )
+        basis, spreads = _principal_axes(triangle, count, intercept)
+    axes = replace(frame, basis=basis, spreads=spreads)
+
+    gram, longest = rows.fold(
+        lambda chunk: _second_moments(axes.coordinates(select(chunk).X)),
+        lambda first, second: (first[0] + second[0], max(first[1], second[1])),
+    )
+    norms = np.linalg.norm(axes.coordinates(sample), axis=1)
+    typical = float(np.median(norms[norms > 0])) if norms.any() else 1.0
+    return replace(axes, gram=gram, typical_norm=typical, longest_norm=longest)
+
+
+class _Glance(NamedTuple):
+    low: Floats
+    high: Floats
+    samples: list[Floats]
+
+
+def _select(keep: Callable[[Chunk], Bools] | None, chunk: Chunk) -> Chunk:
+    return chunk if keep is None else chunk.where(keep(chunk))
+
+
+def _glance(chunk: Chunk, stride: int) -> _Glance:
+    return _Glance(*_column_range(chunk.X), [chunk.X[-chunk.start % stride :: stride].copy()])
+
+
+def _merge_glances(first: _Glance, second: _Glance) -> _Glance:
+    low, high = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
+    return _Glance(low, high, first.samples + second.samples)
+
+
+def _robust_location(sample: Floats, low: Floats, high: Floats, intercept: bool) -> tuple[Floats, Floats]:
+    """A winsorized mean and standard deviation: the usual ones on tame columns, and unmoved by a wild row."""
+    centre, scale = np.zeros(len(low)), np.full(len(low), np.inf)
+    for j, column in enumerate(np.ascontiguousarray(sample.T)):
+        middle = np.partition(column, len(column) // 2)[len(column) // 2] if intercept else 0.0
+        centre[j] = middle
+        if low[j] == high[j] == middle:
+            continue
+        with np.errstate(over="ignore"):
+            deviations = column / 2 - middle / 2  # halved, so that the difference cannot overflow
+            if not deviations.any():  # what varies is too rare for the sample
+                deviations[0] = max(high[j] / 2 - middle / 2, middle / 2 - low[j] / 2, np.finfo(float).tiny)
+            sizes = np.abs(deviations[deviations != 0])
+            unit = np.partition(sizes, (len(sizes) - 1) // 2)[(len(sizes) - 1) // 2]
+            fenced = np.clip(deviations / unit, -WINSOR_FENCE, WINSOR_FENCE)
+        shift = fenced.mean() if intercept else 0.0
+        centre[j] = middle + unit * shift + unit * shift
+        scale[j] = unit * min(2 * (np.sqrt(np.mean((fenced - shift) ** 2)) or 1.0), np.finfo(float).max / max(unit, 1))
+    return centre, scale
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.linalg.qr(matrix, mode="r") if len(matrix) else matrix
+
+
+def _principal_axes(triangle: Floats, count: int, intercept: bool) -> tuple[Floats, Floats]:
+    """The basis and spreads, from the R factor of `count` standardized rows."""
+    width = triangle.shape[1]
+    slopes = triangle[int(intercept) :, 1:] / np.sqrt(max(count, 1))
+    _, spreads, axes = np.linalg.svd(slopes, full_matrices=False)
+    kept = spreads > RANK_TOLERANCE * spreads.max(initial=0.0)
+    basis = np.vstack([np.zeros(kept.sum()), axes[kept].T / spreads[kept]])
+    if intercept:
+        if len(triangle):
+            basis[0] = -(triangle[0, 1:] / triangle[0, 0]) @ basis[1:]
+        basis = np.column_stack([np.eye(width, 1), basis])
+    return np.ascontiguousarray(basis), spreads[kept]
+
+
+def _second_moments(U: Floats) -> tuple[Floats, float]:
+    return U.T @ U, float(np.sqrt(np.einsum("ij,ij->i", U, U).max(initial=0.0)))
+
+
+@compiled
+def _column_range(X: Floats) -> tuple[Floats, Floats]:
+    low, high = np.full(X.shape[1], np.inf), np.full(X.shape[1], -np.inf)
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            low[j] = X[i, j] if X[i, j] < low[j] else low[j]
+            high[j] = X[i, j] if X[i, j] > high[j] else high[j]
+    return low, high
+
+
+@compiled
+def _standardize(X: Floats, centre: Floats, scale: Floats, one: float, longest_entry: float) -> Floats:
+    n, width = X.shape
+    Z = np.empty((n, 1 + width))
+    for i in range(n):
+        Z[i, 0], too_long = one, 0
+        for j in range(width):
+            value = (X[i, j] - centre[j]) / scale[j]
+            Z[i, 1 + j] = value
+            too_long += not abs(value) <= longest_entry
+        if too_long:
+            largest = 0.0
+            for j in range(width):
+                value = Z[i, 1 + j]
+                Z[i, 1 + j] = 0.0 if np.isnan(value) else min(max(value, -1e300), 1e300)
+                largest = max(largest, abs(Z[i, 1 + j]))
+            for j in range(1 + width):
+                Z[i, j] *= min(1.0, longest_entry / largest)
+    return Z

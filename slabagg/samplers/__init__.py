@@ -1,0 +1,1 @@
+"""Ways to compute one partial EWA, each generic in the loss."""
