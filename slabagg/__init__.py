@@ -1,1 +1,52 @@
-"""Logistic regression by aggregation over slab-experts."""
+"""Logistic regression that needs no tuning, by aggregation over slab-experts.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from slabagg.errors import ClusterError, InputError, SlabaggError
+
+if TYPE_CHECKING:
+    from slabagg.estimators import SlabClassifier, SlabRegressor
+    from slabagg.io.results import RunResult
+    from slabagg.online.in_memory import run
+    from slabagg.online.learners import OnlineClassifier, OnlineRegressor
+    from slabagg.persistence import load, save
+
+__all__ = [
+    "ClusterError",
+    "InputError",
+    "OnlineClassifier",
+    "OnlineRegressor",
+    "RunResult",
+    "SlabClassifier",
+    "SlabRegressor",
+    "SlabaggError",
+    "load",
+    "run",
+    "save",
+]
+
+# Loaded on first use: scikit-learn and numba take a second that the command line must not pay.
+_HOMES = {
+    "OnlineClassifier": "online.learners",
+    "OnlineRegressor": "online.learners",
+    "RunResult": "io.results",
+    "SlabClassifier": "estimators",
+    "SlabRegressor": "estimators",
+    "load": "persistence",
+    "run": "online.in_memory",
+    "save": "persistence",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'slabagg' has no attribute {name!r}")
+    return getattr(import_module(f"slabagg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

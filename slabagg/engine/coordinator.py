@@ -16,6 +16,7 @@ FIRST_REVIEW = 32
 class Rounds(NamedTuple):
     issued: Floats
     loss: Floats  # NaN where there was no label
+    family_log_votes: Floats  # (families, n, 2)
 
 
 class Coordinator:
@@ -30,34 +31,24 @@ class Coordinator:
         return float(np.logaddexp.reduce(self.log_weights))
 
     def play(self, block: Block) -> Rounds:
-        issued = self.plan.game.issue(self.log_votes(block))
-        return Rounds(issued, self.plan.game.loss(issued, block.y))
-
-    def log_votes(self, block: Block) -> Floats:
-        """Play the block, cut where a review falls due, and return the mixture's two numbers for each round."""
+        """Play the block, cut where a review falls due."""
         seen_after = self.labels_seen + np.cumsum(~np.isnan(block.y))
-        pieces, start = [], 0
+        families = self.plan.families
+        votes, start = np.full((len(families), len(block.y), 2), -np.inf), 0
         while start < len(block.y):
             review = None
             if self.labels_seen == self._next_review:
                 review, self._next_review = self.log_evidence, self._next_review + self._next_review // 4
             stop = min(int(np.searchsorted(seen_after, self._next_review)) + 1, len(block.y))
-            pieces.append(self._broadcast(block.cut(start, stop), review))
+            heard: dict[str, Floats] = {}
+            for answer in self.shards.play(block.cut(start, stop), review):
+                self.log_weights[list(answer.log_weights)] = list(answer.log_weights.values())
+                for family, own in answer.log_votes.items():
+                    heard[family] = np.logaddexp(heard[family], own) if family in heard else own
+            votes[:, start:stop] = [heard[family] for family in families]
             self.labels_seen, start = int(seen_after[stop - 1]), stop
-        return np.concatenate(pieces)
-
-    def _broadcast(self, block: Block, review: float | None) -> Floats:
-        answers = self.shards.play(block, review)
-        for answer in answers:
-            self.log_weights[list(answer.log_weights)] = list(answer.log_weights.values())
-        return reduce(np.logaddexp, (votes for answer in answers for votes in answer.log_votes.values()))
-
-    def family_weights(self) -> dict[str, float]:
-        """Each family's share of the mixture now."""
-        shares = dict.fromkeys(self.plan.families, 0.0)
-        for group, share in zip(self.plan.groups, np.exp(self.log_weights - self.log_evidence), strict=True):
-            shares[group.family] += float(share)
-        return shares
+        issued = self.plan.game.issue(reduce(np.logaddexp, votes))
+        return Rounds(issued, self.plan.game.loss(issued, block.y), votes)
 
     def report(self) -> tuple[list[tuple[str, Expert]], Diagnostics]:
         """The surviving experts with their families, best first, and each family's diagnostics."""

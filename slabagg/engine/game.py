@@ -15,6 +15,7 @@ Diagnostics = dict[str, Any]
 
 class Game(Protocol):
     column: str  # what rounds.parquet calls the prediction
+    unit: float  # the loss that counts as one nat: 1, or m² for the squared loss
 
     def issue(self, log_votes: Floats) -> Floats:
         """Turn each round's two reduced numbers (n, 2) into a prediction."""
@@ -40,7 +41,9 @@ class Plan:
     groups: list[Group]
     block_rows: int  # rounds in a message: enough to hide a round trip, few enough to show progress
     notices: list[str] = field(default_factory=list)
-    # For each family, how its groups' diagnostics become one entry. A "warnings" list in it is shown to the user.
+    # For each family, how its groups' diagnostics become one entry; by default the first group's stand.
+    # In an entry, "warnings" (sentences) are shown to the user, and "coefficients" (a Coefficients as two lists)
+    # of the heaviest family that has them go to coefficients.parquet. A "headline" is one line for the terminal.
     merge_diagnostics: dict[str, Callable[[list[Diagnostics]], Diagnostics]] = field(default_factory=dict)
 
     @property

@@ -18,6 +18,13 @@ LONGEST_ENTRY = 1e100  # squares and their sums stay finite
 RANK_TOLERANCE = 1e-9
 
 
+class Coefficients(NamedTuple):
+    """Each (1 + features,), the intercept first."""
+
+    estimate: Floats
+    sd: Floats
+
+
 @dataclass(frozen=True)
 class Frame:
     """The linear map from a row to its coordinates: standardize robustly, then whiten within the design's span.
@@ -47,10 +54,12 @@ class Frame:
     def coordinates(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
         return self.standardized(X, longest_entry) @ self.basis
 
-    def to_user_units(self) -> Floats:
-        """The (1 + features, rank) matrix that turns θ in these coordinates into [intercept, coefficients]."""
-        slopes = self.basis[1:] / self.scale[:, None]
-        return np.vstack([self.basis[0] - (self.centre / self.scale) @ self.basis[1:], slopes])
+    def coefficients(self, mean: Floats, covariance: Floats) -> "Coefficients":
+        """A posterior over θ in these coordinates, in the user's units."""
+        readout = np.vstack([self.basis[0] - (self.centre / self.scale) @ self.basis[1:], self.basis[1:]])
+        variances = np.maximum(np.einsum("ij,ij->i", readout @ covariance, readout), 0)
+        units = np.r_[1.0, self.scale]
+        return Coefficients(readout @ mean / units, np.sqrt(variances) / units)
 
     def state(self) -> State:
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}

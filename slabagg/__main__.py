@@ -1,0 +1,3 @@
+from slabagg.cli import main
+
+main()

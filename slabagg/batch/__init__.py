@@ -1,0 +1,1 @@
+"""Batch learning: rows are an unordered sample, and the product is a model."""

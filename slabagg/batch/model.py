@@ -1,0 +1,114 @@
+"""A fitted model: the encoding, a predictor, and what people read about them."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from slabagg.batch.predictor import Fit, Predictor
+from slabagg.io.dataset import Dataset
+from slabagg.io.details import coefficient_table, sample_table
+from slabagg.io.encoding import Encoding
+from slabagg.io.results import read_details, write_tables
+from slabagg.io.storage import FORMAT_VERSION, MODEL_MARKER, Place, reading
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.threads import one_blas_thread
+from slabagg.settings import Settings
+
+# A model names its predictor's kind, and only this table turns that into code.
+PREDICTORS = {
+    "posteriors": ("slabagg.batch.posteriors", "PosteriorAverage"),
+    "replay": ("slabagg.batch.replay", "Replay"),
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    encoding: Encoding
+    settings: Settings
+    predictor: Predictor
+    summary: dict[str, Any]
+    details: dict[str, pa.Table]  # coefficients, and perhaps sample
+
+    def predict(self, X: Floats) -> Floats:
+        with one_blas_thread():
+            return self.predictor.predict(X)
+
+    def predictions(self, dataset: Dataset) -> Iterator[pa.Table]:
+        """The output of `slabagg predict`, a part at a time, each computed where the dataset's mapper says."""
+
+        def predict_part(part: int) -> pa.Table:
+            values = np.concatenate([self.predict(chunk.X) for chunk in dataset.part(part)])
+            copied = dataset.passthrough(part)
+            kept = dict(zip(copied.column_names, copied.columns, strict=True))
+            return pa.table({"row": dataset.part_start(part) + np.arange(len(values)), **kept, **self._columns(values)})
+
+        return dataset.mapper.map(predict_part, dataset.n_parts)
+
+    def _columns(self, values: Floats) -> dict[str, Any]:
+        if self.settings.loss == "logistic" and self.encoding.labels:
+            return {"p_positive": values, "prediction": self.encoding.labels.decode(values > 0.5)}
+        return {"prediction": values}
+
+    def write(self, folder: Place) -> None:
+        write_tables(folder, self.details)
+        (folder / "parameters.parquet").write_state(self.predictor.state())
+        stored = {"predictor": self.predictor.kind, "settings": asdict(self.settings)}
+        (folder / MODEL_MARKER).write_json({**self.summary, **stored, "encoding": self.encoding.to_json()})
+
+    @classmethod
+    def read(cls, folder: Place) -> "Model":
+        summary = (folder / MODEL_MARKER).read_json()
+        with reading(folder):
+            settings, encoding = Settings(**summary.pop("settings")), Encoding.from_json(summary.pop("encoding"))
+            module, name = PREDICTORS[summary.pop("predictor")]
+            state = (folder / "parameters.parquet").read_state()
+            details = read_details(folder) | {"coefficients": (folder / "coefficients.parquet").read_table()}
+            model = cls(
+                encoding, settings, getattr(import_module(module), name).from_state(state, settings), summary, details
+            )
+            model.predict(np.zeros((0, len(encoding.names))))  # parts of two different models do not fit together
+        return model
+
+
+def fit_model(dataset: Dataset, settings: Settings) -> Model:
+    started = time.perf_counter()
+    with one_blas_thread():
+        fit = _fit(dataset, settings)
+    encoding = dataset.encoding
+    coefficients = coefficient_table(encoding.names, fit.coefficients, settings.intercept)
+    if fit.importance is not None:
+        importance = [None] * settings.intercept + fit.importance.tolist()
+        coefficients = coefficients.append_column("importance", pa.array(importance, pa.float64()))
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "rows": dataset.n_rows,
+        "dimension": fit.dimension,
+        **{name: getattr(fit.settings, name) for name in ("loss", "method", "prior", "sampler", "seed")},
+        "seconds": time.perf_counter() - started,
+        "diagnostics": {
+            "choice": fit.reason,
+            "features": encoding.names,
+            "classes": encoding.labels and [str(encoding.labels.negative), str(encoding.labels.positive)],
+            "notices": dataset.notices + fit.notices,
+            **fit.diagnostics,
+        },
+    }
+    return Model(
+        encoding, fit.settings, fit.predictor, summary, {"coefficients": coefficients, **sample_table(dataset)}
+    )
+
+
+def _fit(dataset: Dataset, settings: Settings) -> Fit:
+    # Imported late, so that a fit loads only the compiled code of its own loss.
+    if settings.loss == "squared":
+        from slabagg.batch.regression import fit_regression
+
+        return fit_regression(dataset, settings)
+    from slabagg.batch.classification import fit_classification
+
+    return fit_classification(dataset, dataset.encoding.names, settings)

@@ -1,0 +1,32 @@
+"""The contract between a batch method and the model that stores it."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, Self
+
+from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.frame import Coefficients
+from slabagg.settings import Settings
+
+
+class Predictor(Protocol):
+    kind: ClassVar[str]  # its name in model.json, for good
+
+    def predict(self, X: Floats) -> Floats:
+        """For encoded rows: the probability of the positive class, the hinge score, or the response."""
+
+    def state(self) -> State: ...
+
+    @classmethod
+    def from_state(cls, state: State, settings: Settings) -> Self: ...
+
+
+@dataclass
+class Fit:
+    predictor: Predictor
+    settings: Settings  # with every `auto` resolved
+    reason: str  # what was chosen and why, in a sentence
+    dimension: int
+    coefficients: Coefficients
+    importance: Floats | None = None  # (features,), for the sparse priors
+    notices: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,27 @@
+"""The `slabagg` command. Each subcommand imports the engine only when it runs, so `--help` is instant."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+from slabagg.cli.fit import fit, predict
+from slabagg.cli.report import report
+from slabagg.cli.run import run
+from slabagg.errors import SlabaggError
+
+
+@click.group(commands=[run, fit, predict, report], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="slabagg")
+def slabagg() -> None:
+    """Logistic regression that needs no tuning and ends each run with a certificate of its regret."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        slabagg(arguments, prog_name="slabagg")
+    except (SlabaggError, OSError, MemoryError) as error:
+        from slabagg.cli.display import printable
+
+        click.echo(f"Error: {printable(str(error) or 'out of memory')}", err=True)
+        sys.exit(1)

@@ -1,0 +1,103 @@
+"""What the terminal shows. Names and labels from the data are printed as text, never as markup or control codes."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+MOST_COEFFICIENTS = 40
+SECONDS_BETWEEN_LOG_LINES = 15
+
+
+def printable(text: str) -> str:
+    """One line, with control characters spelled out."""
+    return "".join(char if char.isprintable() else " " if char.isspace() else repr(char)[1:-1] for char in text)
+
+
+def say(text: str, err: bool = False) -> None:
+    click.echo(printable(text), err=err)
+
+
+def notify(notices: Sequence[str], warnings: Sequence[str] = ()) -> None:
+    for notice in notices:
+        say(f"Notice: {notice}", err=True)
+    for warning in warnings:
+        say(f"Warning: {warning}", err=True)
+
+
+@contextmanager
+def progress_bar(total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function that hears how many rows are done. Off a terminal, as in a job's log, it writes lines."""
+    if quiet or not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(done: int) -> None:
+            nonlocal last
+            if not quiet and time.monotonic() - last > SECONDS_BETWEEN_LOG_LINES:
+                last = time.monotonic()
+                say(f"{done:,} of {total:,} rows", err=True)
+
+        yield log
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("rows" if total else "fitting", total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def show_run(summary: dict[str, Any], out: str) -> None:
+    facts = summary["diagnostics"]
+    _show_choice(summary)
+    lines = {
+        "experts": f"{summary['n_experts']:,} at the start, {facts['surviving_experts']:,} at the end",
+        "total loss": f"{summary['total_loss']:.6g} ({summary['total_loss'] / max(facts['labelled_rows'], 1):.4g} a row)",
+        "best in hindsight": f"at least {summary['comparator_loss']:.6g}",
+        "regret": f"at most {summary['regret']:.6g}, against a bound of {summary['regret_bound']:.6g}",
+        "certificate": _verdict(summary),
+        **{family: own["headline"] for family, own in facts["families"].items() if "headline" in own},
+    }
+    for name, text in lines.items():
+        say(f"  {name:<19}{text}")
+    say(f"Wrote {out} in {summary['seconds']:.1f} s")
+
+
+def show_model(summary: dict[str, Any], coefficients: list[dict[str, Any]], out: str) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    _show_choice(summary)
+    shown = coefficients
+    if len(coefficients) > MOST_COEFFICIENTS:
+        shown = sorted(coefficients, key=lambda row: -abs(row["estimate"]) / (row["sd"] or float("inf")))
+    table = Table(box=None)
+    table.add_column("coefficient", overflow="fold")
+    for heading in ("estimate", "95% from", "to"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in shown[:MOST_COEFFICIENTS]:
+        table.add_row(Text(printable(row["name"])), *(f"{row[name]:.4g}" for name in ("estimate", "low", "high")))
+    Console(highlight=False).print(table)
+    if shown is not coefficients:
+        say(f"These are the {MOST_COEFFICIENTS} clearest of {len(coefficients):,}; coefficients.parquet has all.")
+    say(f"Wrote {out} in {summary['seconds']:.1f} s")
+
+
+def _show_choice(summary: dict[str, Any]) -> None:
+    classes = summary["diagnostics"]["classes"]
+    positive = f", positive class {classes[1]}" if classes else ""
+    say(f"{summary['rows']:,} rows, dimension {summary['dimension']}, {summary['loss']} loss{positive}")
+    say(f"Method {summary['method']}, prior {summary['prior']}, sampler {summary['sampler']}.")
+    say(summary["diagnostics"]["choice"])
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    if summary["certified"]:
+        return "certified: this run's regret is within the bound"
+    if summary["regret"] > summary["regret_bound"]:
+        return "not certified: the regret may exceed the bound"
+    return f"not certified: the best loss is known only to within {summary['diagnostics']['comparator_gap']:.3g}"

@@ -1,0 +1,87 @@
+"""Flags that several commands share, and the objects that they fill."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import click
+
+from slabagg.settings import CHOICES
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Options = TypeVar("Options")
+
+
+def fill(options_type: type[Options], flags: dict[str, Any]) -> Options:
+    """A dataclass of options from the flags of the same names."""
+    return options_type(**{field.name: flags[field.name] for field in fields(options_type) if field.name in flags})  # type: ignore[arg-type]
+
+
+def choice(name: str, help: str, without: str | None = None) -> Callable[[Command], Command]:
+    values = [value for value in CHOICES[name] if value != without]
+    return click.option(f"--{name}", type=click.Choice(values), default=values[0], show_default=True, help=help)
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _names(name: str, help: str) -> Callable[[Command], Command]:
+    def split(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> tuple[str, ...]:
+        import csv
+
+        return tuple(name for names in csv.reader(values, skipinitialspace=True) for name in names if name)
+
+    return click.option(f"--{name}", multiple=True, metavar="A,B", callback=split, help=help)
+
+
+def _sparsity(_context: click.Context, _option: click.Parameter, value: str | None) -> int | str | None:
+    return int(value) if value and value.isdecimal() else value
+
+
+keep_option = _names("keep", "Columns to copy to the output, such as ids. They are not features.")
+
+column_options = _together(
+    click.option("--label", required=True, metavar="COL", help="The column to predict."),
+    _names("features", "Use only these columns."),
+    _names("ignore", "Leave these columns out."),
+    keep_option,
+    _names("categorical", "Treat these columns as categories, whatever they hold."),
+    click.option("--positive", metavar="LABEL", help="The positive class.  [default: the greater label]"),
+)
+
+text_options = _together(
+    click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
+    click.option("--delimiter", metavar="CHAR", help="What separates its fields."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
+    click.option("--header-line", type=click.IntRange(min=1), metavar="N", help="The line with its column names."),
+    click.option("--missing", multiple=True, metavar="WORD", help="Another word that means no value."),
+)
+
+model_options = _together(
+    choice("loss", "The loss."),
+    choice("method", "Which slab-experts: chosen for you, all, sampled, or only the slab that holds every row."),
+    choice(
+        "prior", "paper: its constants alone. adaptive: half on those, half on the ladder. inductive: see --radius."
+    ),
+    choice("sampler", "How one expert's posterior is computed; gaussian is a fast approximation."),
+    click.option("--particles", type=int, metavar="N", help="Particles for each slab, or chains for each population."),
+    click.option("--margin", type=float, default=1.0, show_default=True, help="The hinge loss's margin γ."),
+    click.option("--bound", type=float, help="Squared loss: the largest |response|.  [default: from the file]"),
+    click.option("--radius", type=float, help="With --prior inductive: the known bound on the norm of θ."),
+    click.option("--sparsity", metavar="S|screening", callback=_sparsity, help="Squared loss: a sparse prior."),
+    click.option("--no-intercept", "intercept", is_flag=True, flag_value=False, default=True, help="Fit no intercept."),
+    click.option("--seed", type=int, default=0, show_default=True, help="Seed of all random draws."),
+)
+
+running_options = _together(
+    click.option("--workers", type=int, default=0, metavar="N", help="Ray actors.  [default: 0, in this process]"),
+    click.option("--address", help="The Ray cluster for the workers.  [default: start a local one]"),
+    click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+    click.option("--quiet", is_flag=True, help="Print nothing but notices, warnings and errors."),
+)

@@ -1,0 +1,20 @@
+"""From a design and the settings to the experts that play."""
+
+from slabagg.engine.game import Plan
+from slabagg.errors import InputError
+from slabagg.numerics.rows import Rows
+from slabagg.settings import Settings
+
+
+def make_plan(rows: Rows, settings: Settings) -> Plan:
+    """Reads no label, except for the range of a response that has no stated bound."""
+    if settings.algorithm == "pretrained":
+        raise InputError("algorithm pretrained is a batch method: use it with fit")
+    # Imported late, so that a run loads only the compiled code of its own loss.
+    if settings.loss == "squared":
+        from slabagg.engine.regression_plan import plan_regression
+
+        return plan_regression(rows, settings)
+    from slabagg.engine.classification_plan import plan_classification
+
+    return plan_classification(rows, settings)

@@ -1,0 +1,136 @@
+"""Learners with River's one-row interface, over a design that is known in advance."""
+
+import math
+from collections import defaultdict, deque
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from slabagg.engine.coordinator import Coordinator
+from slabagg.engine.placement import Placement
+from slabagg.engine.plan import make_plan
+from slabagg.errors import InputError
+from slabagg.experts.group import Block
+from slabagg.io.dataset import from_arrays
+from slabagg.numerics.arrays import Floats
+from slabagg.settings import Settings
+
+
+class _Learner:
+    def __init__(self, design: Any, settings: Settings, placement: Placement) -> None:
+        self._settings, self._placement = settings, placement
+        self._coordinator: Coordinator | None = None
+        self._closed = False
+        if design is not None:
+            self._start(design)
+        elif settings.prior != "inductive":
+            raise InputError(
+                "the design (all rows, without labels) is needed in advance, unless the prior is inductive"
+            )
+
+    def _start(self, design: Any) -> Coordinator:
+        dataset = from_arrays(design, None, regression=self._settings.loss == "squared")
+        self._encoding = dataset.encoding
+        self._unused: dict[bytes, deque[int]] = defaultdict(deque)
+        for position, row in enumerate(dataset.gather()[0]):
+            self._unused[_key(row)].append(position)
+        plan = make_plan(dataset, self._settings)
+        self._coordinator = Coordinator(plan, self._placement.shards(plan.groups))
+        return self._coordinator
+
+    def _play(self, x: Any, y: float) -> float:
+        if self._closed:
+            raise InputError("this learner has been closed")
+        coordinator = self._coordinator or self._start([x])
+        row = self._encoding.transform_one(x)
+        # An inductive learner takes any row, and its experts never look at the position.
+        unused = deque([0]) if self._settings.prior == "inductive" else self._unused.get(_key(row))
+        if unused is None:
+            raise InputError(f"the row {x!r} is not in the design")
+        if not unused:
+            raise InputError(f"the row {x!r} has already been learned as often as it occurs in the design")
+        issued = coordinator.play(Block(np.array([unused[0]]), row.reshape(1, -1), np.array([y]))).issued[0]
+        if not math.isnan(y):
+            unused.popleft()
+        return float(issued)
+
+    def close(self) -> None:
+        """Release the Ray actors, if there are any."""
+        if self._coordinator and not self._closed:
+            self._coordinator.shards.close()
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class OnlineClassifier(_Learner):
+    """Predicts and learns the rows of `design` one at a time, in any order.
+
+    `classes` is the pair (negative, positive). By default they are False and True, which 0 and 1 also stand for, as
+    does -1 for the negative class. `options` are those of `run`. With prior="inductive" the design may be None.
+    """
+
+    def __init__(
+        self,
+        design: Any,
+        *,
+        classes: tuple[Any, Any] | None = None,
+        workers: int = 0,
+        address: str | None = None,
+        **options: Any,
+    ) -> None:
+        settings = Settings(**options)
+        if settings.loss == "squared":
+            raise InputError("the squared loss belongs to OnlineRegressor")
+        if classes is not None and (len(classes) != 2 or classes[0] == classes[1]):
+            raise InputError(f"classes must be two different labels, the negative one first, not {classes!r}")
+        self._negative, self._positive = (False, True) if classes is None else classes
+        self._signs = {self._negative: -1.0, self._positive: 1.0} | ({-1: -1.0} if classes is None else {})
+        super().__init__(design, settings, Placement(workers, address))
+
+    def predict_proba_one(self, x: Any) -> dict[Any, float]:
+        """Each class's probability. Under the hinge loss it is the vote (1 ± score / margin) / 2, not a calibrated one."""
+        issued = self._play(x, math.nan)
+        p = issued if self._settings.loss == "logistic" else (1 + issued / self._settings.margin) / 2
+        return {self._negative: 1 - p, self._positive: p}
+
+    def predict_one(self, x: Any) -> Any:
+        return self._positive if self.predict_proba_one(x)[self._positive] > 0.5 else self._negative
+
+    def learn_one(self, x: Any, y: Any) -> None:
+        if y not in self._signs:
+            raise InputError(
+                f"the label {y!r} is neither {self._negative!r} nor {self._positive!r}: "
+                "name the two with classes=(negative, positive)"
+            )
+        self._play(x, self._signs[y])
+
+
+class OnlineRegressor(_Learner):
+    """Predicts and learns the rows of `design` one at a time, in any order, under the squared loss.
+
+    `bound` is the largest |response| to come. `options` are those of `run`. With prior="inductive" the design may
+    be None.
+    """
+
+    def __init__(self, design: Any, *, workers: int = 0, address: str | None = None, **options: Any) -> None:
+        super().__init__(design, Settings(loss="squared", **options), Placement(workers, address))
+
+    def predict_one(self, x: Any) -> float:
+        return self._play(x, math.nan)
+
+    def learn_one(self, x: Any, y: float) -> None:
+        if not isinstance(y, Real) or not math.isfinite(y):
+            raise InputError(f"the response must be a finite number, not {y!r}")
+        if self._settings.bound is not None and abs(y) > self._settings.bound:
+            raise InputError(f"the response {y!r} lies beyond the bound {self._settings.bound:g}")
+        self._play(x, float(y))
+
+
+def _key(row: Floats) -> bytes:
+    return (row + 0.0).tobytes()  # adding zero turns -0.0 into 0.0

@@ -1,0 +1,78 @@
+"""The end of a run: its certificate, and everything that it writes but rounds.parquet."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+import pyarrow as pa
+
+from slabagg.experts.group import Expert
+from slabagg.io.details import coefficient_table, sample_table
+from slabagg.io.storage import FORMAT_VERSION
+from slabagg.numerics.frame import Coefficients
+from slabagg.online.session import Session
+
+CERTIFIED_GAP = 0.1
+
+EXPERTS_SCHEMA = pa.schema(
+    {
+        "family": pa.string(),
+        "description": pa.string(),
+        "log_weight": pa.float64(),
+        "n_certain_negative": pa.int64(),
+        "n_certain_positive": pa.int64(),
+        "certain_negative": pa.list_(pa.int64()),
+        "certain_positive": pa.list_(pa.int64()),
+    }
+)
+
+
+def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, Any], dict[str, pa.Table]]:
+    """summary.json, and the other tables by name. `started` is a reading of time.perf_counter."""
+    dataset, coordinator = session.dataset, session.coordinator
+    plan, encoding = coordinator.plan, dataset.encoding
+    experts, families = coordinator.report()
+    comparator = plan.game.comparator(dataset)
+    regret, bound = session.total_loss - comparator.lower, plan.game.regret_bound(comparator)
+
+    tables = {"experts": _experts_table(experts), "trace": session.trace.table(dataset, comparator)}
+    tables |= sample_table(dataset)
+    posteriors = {family: facts.pop("coefficients") for family, facts in families.items() if "coefficients" in facts}
+    if leader := next((family for family, _ in experts if family in posteriors), None):
+        coefficients = Coefficients(*posteriors[leader])
+        tables["coefficients"] = coefficient_table(encoding.names, coefficients, plan.settings.intercept)
+    warnings = [warning for facts in families.values() for warning in facts.pop("warnings", [])]
+
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "rows": dataset.n_rows,
+        "dimension": plan.dimension,
+        **{name: getattr(plan.settings, name) for name in ("loss", "method", "prior", "sampler", "seed")},
+        "workers": int(workers),
+        "n_experts": sum(group.n_experts for group in plan.groups),
+        "total_loss": session.total_loss,
+        "log_evidence": coordinator.log_evidence,
+        "comparator_loss": comparator.lower,
+        "regret": regret,
+        "regret_bound": bound,
+        "certified": bool(comparator.upper - comparator.lower < CERTIFIED_GAP * plan.game.unit and regret <= bound),
+        "seconds": time.perf_counter() - started,
+        "diagnostics": {
+            "choice": plan.reason,
+            "settings": asdict(plan.settings),
+            "features": encoding.names,
+            "classes": encoding.labels and [str(encoding.labels.negative), str(encoding.labels.positive)],
+            "labelled_rows": coordinator.labels_seen,
+            "comparator_gap": comparator.upper - comparator.lower,
+            "surviving_experts": len(experts),
+            "notices": dataset.notices + plan.notices,
+            "warnings": warnings,
+            "families": families,
+        },
+    }
+    return summary, tables
+
+
+def _experts_table(experts: list[tuple[str, Expert]]) -> pa.Table:
+    columns = {name: [getattr(expert, name) for _, expert in experts] for name in Expert._fields}
+    return pa.table({"family": [family for family, _ in experts], **columns}, schema=EXPERTS_SCHEMA)
