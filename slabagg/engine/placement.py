@@ -2,16 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 from slabagg.engine.shard import LocalShards, Shards
 from slabagg.errors import InputError
 from slabagg.experts.group import Group
 from slabagg.numerics.rows import Mapper
 
+if TYPE_CHECKING:
+    from slabagg.engine.crew import Crew
+
 
 @dataclass(frozen=True)
 class Placement:
+    """With workers, its shards and its mapper share one set of actors, which start when they first have work."""
+
     workers: int = 0
     address: str | None = None
 
@@ -22,7 +29,26 @@ class Placement:
             raise InputError("an address needs workers: say how many actors to start there")
 
     def shards(self, groups: Sequence[Group]) -> Shards:
-        return LocalShards(groups)
+        if not self.workers:
+            return LocalShards(groups)
+        from slabagg.engine.remote_shards import RemoteShards
+
+        return RemoteShards(groups, self._crew)
 
     def mapper(self) -> Mapper:
-        return Mapper()
+        if not self.workers:
+            return Mapper()
+        from slabagg.engine.remote_mapper import RemoteMapper
+
+        return RemoteMapper(self._crew)
+
+    def close(self) -> None:
+        """Release the actors, as closing the shards does too."""
+        if self.workers:
+            self._crew.close()
+
+    @cached_property
+    def _crew(self) -> "Crew":
+        from slabagg.engine.crew import Crew
+
+        return Crew(int(self.workers), self.address)

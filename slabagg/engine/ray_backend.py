@@ -1,0 +1,202 @@
+"""All that slabagg asks of Ray. No other module imports it, and this one is loaded only when workers are wanted."""
+
+import logging
+import os
+import pickle
+import signal
+import socket
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, ClassVar, NamedTuple
+from unittest.mock import patch
+
+# Under `uv run`, Ray would ship the working folder and build the environment anew. It reads this on import.
+os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+
+import ray  # noqa: E402
+import ray.cloudpickle  # noqa: E402
+from ray.exceptions import ActorDiedError, ObjectLostError, OutOfMemoryError, RayActorError  # noqa: E402
+
+from slabagg.errors import ClusterError  # noqa: E402
+
+CONNECT_SECONDS = 10
+INLINE_BYTES = 100_000  # Ray sends a longer argument through its object store
+
+Call = Any  # Ray's reference to an answer to come
+Memory = dict[str, Any]  # what an actor keeps between calls
+
+
+class ActorLost(Exception):
+    """An actor's process or node is gone, with all that it held."""
+
+
+class Outcome(NamedTuple):
+    value: Any = None
+    error: Exception | None = None
+
+    def result(self) -> Any:
+        if self.error is not None:
+            raise self.error
+        return self.value
+
+
+def pack(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """The message that has an actor call `function(memory, *arguments)`.
+
+    Pickled here, since Ray would hand over read-only arrays, for which numba compiles every kernel a second time.
+    """
+    return ray.cloudpickle.dumps((function, arguments))
+
+
+class _Server:
+    """The actor's side."""
+
+    def __init__(self) -> None:
+        os.environ["NUMBA_NUM_THREADS"] = "1"
+        import pyarrow
+
+        from slabagg.numerics.threads import one_blas_thread
+
+        pyarrow.set_cpu_count(1)
+        self._limits, self._memory = one_blas_thread(), Memory()
+
+    def ready(self) -> bytes:
+        return pickle.dumps(Outcome())
+
+    def call(self, message: bytes) -> bytes:
+        try:
+            function, arguments = pickle.loads(message)
+            return ray.cloudpickle.dumps(Outcome(function(self._memory, *arguments)))
+        except Exception as error:
+            error.add_note(f"On the Ray node {ray.util.get_node_ip_address()}:\n{traceback.format_exc()}")
+            return ray.cloudpickle.dumps(Outcome(error=error))
+
+
+class Actor:
+    """A process that runs calls one at a time, in order. Ray never restarts it: it would come back empty."""
+
+    def __init__(self, cpus: int) -> None:
+        self._handle = ray.remote(num_cpus=cpus, max_restarts=0)(_Server).remote()  # type: ignore[attr-defined]
+        self.cpus, self.started = cpus, self._handle.ready.remote()
+
+    def send(self, message: bytes) -> Call:
+        return self._handle.call.remote(message)
+
+    def stop(self) -> None:
+        if ray.is_initialized():
+            with suppress(ValueError):  # the handle is of an earlier connection
+                ray.kill(self._handle)
+
+
+def broadcast(actors: Sequence[Actor], message: bytes) -> list[Call]:
+    """A long message is stored once, and each node fetches one copy."""
+    shared: Any = ray.put(message) if len(message) > INLINE_BYTES and len(actors) > 1 else message
+    return [actor.send(shared) for actor in actors]
+
+
+def finished(calls: Sequence[Call], count: int = 1, seconds: float | None = None) -> list[Call]:
+    """Wait until `count` of the calls have ended, or for so many seconds."""
+    return ray.wait(list(calls), num_returns=count, timeout=seconds)[0]
+
+
+def receive(call: Call) -> Outcome:
+    try:
+        return pickle.loads(ray.get(call))
+    except (RayActorError, ObjectLostError, OutOfMemoryError) as error:
+        if isinstance(error, ActorDiedError) and error.actor_init_failed:
+            cause = str(error).strip().splitlines()[-1]
+            raise ClusterError(
+                f"a worker cannot start ({cause}): install slabagg on every node, or use `slabagg submit`"
+            ) from error
+        raise ActorLost(
+            "out of memory" if isinstance(error, OutOfMemoryError) else "its process or node died"
+        ) from error
+
+
+def cpus_now() -> int:
+    return int(ray.cluster_resources().get("CPU", 0))
+
+
+def cpus_at_most() -> int:
+    """What the cluster can grow to. Only an autoscaler publishes a limit above what is there."""
+    from ray._private.state import state
+
+    return max(cpus_now(), int((state.get_max_resources_from_cluster_config() or {}).get("CPU", 0)))
+
+
+class Connection:
+    """A share in this process's one link to Ray, which ends with the last share unless the caller had made it."""
+
+    _shares: ClassVar[int] = 0
+    _ours: ClassVar[str | None] = None  # the address that we joined, or "local"
+
+    def __init__(self, address: str | None, workers: int) -> None:
+        in_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+        wanted = address or ("auto" if in_job else "local")
+        if not ray.is_initialized():
+            with _keeping_sigterm():
+                _start_local(workers) if wanted == "local" else _join(wanted)
+            Connection._ours = wanted
+        elif address and Connection._ours not in (None, address):
+            raise ClusterError(f"this process is already using another Ray than {address}: close its learners first")
+        Connection._shares += 1
+        self.is_private = Connection._ours == "local"
+
+    def close(self) -> None:
+        Connection._shares -= 1
+        if Connection._ours and not Connection._shares:
+            Connection._ours = None
+            ray.shutdown()
+
+
+_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+
+
+def _start_local(workers: int) -> None:
+    """A Ray that listens on loopback and asks nothing of the network.
+
+    Even with the dashboard and usage statistics off, Ray starts a dashboard process whose one task is to ask the cloud
+    providers' metadata addresses where it runs. There is no setting for that, so the step is left out.
+    """
+    environment = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    with (
+        patch.dict(os.environ, environment),
+        patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False, create=True),
+        patch("ray._private.node.Node.start_api_server", create=True),
+    ):
+        try:
+            ray.init("local", num_cpus=workers, include_dashboard=False, **_QUIET)
+        except Exception as error:  # Ray raises bare exceptions here
+            ray.shutdown()
+            raise ClusterError(f"a local Ray did not start ({_gist(error)}): leave out the workers") from error
+
+
+def _join(address: str) -> None:
+    if "://" in address:
+        raise ClusterError(f"{address}: give the head node as HOST:PORT, or send the command with `slabagg submit`")
+    try:
+        if address != "auto":  # Ray itself would keep trying for many minutes
+            host, _, port = address.rpartition(":")
+            socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
+        ray.init(address, **_QUIET)
+    except Exception as error:
+        ray.shutdown()
+        raise ClusterError(
+            f"cannot join Ray at {address} ({_gist(error)}): on a node of the cluster, give its head as HOST:PORT"
+        ) from error
+
+
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """`ray.init` installs a handler of its own."""
+    with ExitStack() as stack:
+        handler = signal.getsignal(signal.SIGTERM)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, handler)
+        yield
+
+
+def _gist(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
