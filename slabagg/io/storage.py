@@ -4,9 +4,10 @@ import json
 import math
 import os
 import posixpath
-import secrets
+import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from slabagg.numerics.arrays import State
 
 FORMAT_VERSION = 1
 RESULT_MARKER, MODEL_MARKER = "summary.json", "model.json"
+LARGEST_COPY = 5 * 10**9  # bytes that S3 copies in one request
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,28 @@ class Place:
         elif self.exists():
             self.fs.delete_file(self.path)
 
-    def hidden_sibling(self) -> "Place":
+    def sibling(self, prefix: str, suffix: str) -> "Place":
         parent, base = posixpath.split(self.path)
-        return Place(self.fs, f"{parent}/.{base}.{secrets.token_hex(4)}", self.name)
+        shown_parent, shown_base = posixpath.split(self.name.partition("?")[0].rstrip("/"))
+        own = prefix + base + suffix
+        name = posixpath.join(shown_parent if shown_base == base else parent, own)
+        return Place(self.fs, posixpath.join(parent, own), name)
+
+    def sync(self) -> None:
+        """Have a local file, or a folder's list of files, survive a power cut."""
+        if self.is_local and sys.platform != "win32":
+            descriptor = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def write_bytes(self, content: bytes | pa.Buffer) -> None:
+        with self.fs.open_output_stream(self.path, compression=None) as stream:
+            stream.write(content)
 
     def write_json(self, value: dict[str, Any]) -> None:
-        with self.fs.open_output_stream(self.path, compression=None) as stream:
-            stream.write(json.dumps(_finite(value), indent=1, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+        self.write_bytes(json.dumps(_finite(value), indent=1, ensure_ascii=False, allow_nan=False).encode() + b"\n")
 
     def read_json(self) -> dict[str, Any]:
         """A document of ours, of a format version that this release knows."""
@@ -88,21 +105,27 @@ class Place:
             return pq.ParquetFile(file, page_checksum_verification=True).read()
 
     def write_state(self, state: State) -> None:
-        """One row for each array: its name, NumPy type, shape and bytes in C order."""
-        columns = {
-            "name": pa.array(list(state), pa.string()),
-            "dtype": pa.array([array.dtype.str for array in state.values()], pa.string()),
-            "shape": pa.array([array.shape for array in state.values()], pa.list_(pa.int64())),
-            "data": pa.array([array.tobytes() for array in state.values()], pa.large_binary()),
-        }
-        self.write_table(pa.table(columns))
+        self.write_table(state_to_table(state))
 
     def read_state(self) -> State:
         with reading(self):
-            return {
-                row["name"]: np.frombuffer(row["data"], row["dtype"]).reshape(row["shape"]).copy()
-                for row in self.read_table().to_pylist()
-            }
+            return state_from_table(self.read_table())
+
+
+def state_to_table(state: State) -> pa.Table:
+    """One row for each array: its name, NumPy type, shape and bytes in C order."""
+    columns = {
+        "name": pa.array(list(state), pa.string()),
+        "dtype": pa.array([array.dtype.str for array in state.values()], pa.string()),
+        "shape": pa.array([array.shape for array in state.values()], pa.list_(pa.int64())),
+        "data": pa.array([array.tobytes() for array in state.values()], pa.large_binary()),
+    }
+    return pa.table(columns)
+
+
+def state_from_table(table: pa.Table) -> State:
+    rows = table.to_pylist()
+    return {row["name"]: np.frombuffer(row["data"], row["dtype"]).reshape(row["shape"]).copy() for row in rows}
 
 
 @contextmanager
@@ -119,7 +142,22 @@ def reading(place: Place) -> Iterator[None]:
 
 
 def check_free(folder: Place, overwrite: bool) -> None:
-    """Refuse to replace a folder unasked, and to replace one that is not a result or a model at all."""
+    """Refuse a folder that cannot be written, that would be replaced unasked, or that is not a result or a model."""
+    with _workshop(folder):
+        _check_replaceable(folder, overwrite)
+
+
+def check_free_file(file: Place, overwrite: bool) -> None:
+    with _workshop(file):
+        if file.is_folder():
+            raise InputError(f"{file.name} is a folder")
+        if file.exists() and not overwrite:
+            raise InputError(f"{file.name} exists: pass --overwrite to replace it")
+
+
+def _check_replaceable(folder: Place, overwrite: bool) -> None:
+    if folder.is_local and os.path.ismount(folder.path):
+        raise InputError(f"{folder.name} is a mount point, which cannot be replaced: name a folder inside it")
     if not folder.exists() or (folder.is_folder() and not folder.children()):
         return
     if not overwrite:
@@ -131,32 +169,102 @@ def check_free(folder: Place, overwrite: bool) -> None:
 @contextmanager
 def staged(target: Place, folder: bool) -> Iterator[Place]:
     """A place to write that becomes `target` once the block ends well, and vanishes otherwise."""
-    stage = target.hidden_sibling()
-    try:
-        if target.is_local:
-            target.fs.create_dir(stage.path if folder else posixpath.dirname(stage.path))
+    with _workshop(target) as workshop:
+        stage = Place(target.fs, (workshop / "new").path, target.name)
+        if folder and target.is_local:
+            target.fs.create_dir(stage.path)
         yield stage
-        if folder:
-            _publish_folder(stage, target)
-        else:
-            target.fs.move(stage.path, target.path)
-    finally:
-        with suppress(OSError):
-            stage.remove()
+        if not folder:
+            stage.sync()
+            _put(stage, target)
+            return
+        for child in stage.children():
+            (stage / child).sync()
+        _check_replaceable(target, overwrite=True)
+        (workshop / "ready").write_bytes(b"")
+        _publish(workshop, target)
 
 
-def _publish_folder(stage: Place, target: Place) -> None:
-    if target.is_local:
-        old = target.hidden_sibling()
+@contextmanager
+def _workshop(target: Place) -> Iterator[Place]:
+    """The hidden folder `.NAME.partial`, where `target` is made. What a killed process left there is dealt with first.
+
+    It holds `new`, and `ready` from when that is whole until it has replaced the target. So whenever a process dies,
+    the old folder is untouched or the new one is complete, and the next command on this target puts it in place.
+    """
+    if not posixpath.dirname(target.path):
+        raise InputError(f"{target.name} is a whole bucket: name a folder inside it")
+    workshop = target.sibling(".", ".partial")
+    with ExitStack() as stack:
+        try:
+            if target.is_local:
+                os.makedirs(workshop.path, exist_ok=True)
+                stack.enter_context(_locked(workshop, target))
+            stack.callback(_clear_away, workshop)
+            (workshop / "started").write_bytes(b"")
+            if (workshop / "ready").exists():
+                _publish(workshop, target)
+            for leftover in ("new", "old"):
+                (workshop / leftover).remove()
+        except OSError as error:
+            raise InputError(f"{target.name} cannot be written ({error.strerror or error}): choose another") from error
+        yield workshop
+
+
+@contextmanager
+def _locked(workshop: Place, target: Place) -> Iterator[None]:
+    """The system drops the lock with the process, which tells a leftover from work in progress."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(workshop.path, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another slabagg is writing {target.name}: wait for it, or stop it") from None
+            except OSError:
+                pass  # some network file systems have no locks
+        yield
+
+
+def _clear_away(workshop: Place) -> None:
+    with suppress(OSError):
+        if not (workshop / "ready").exists():
+            workshop.remove()
+
+
+def _publish(workshop: Place, target: Place) -> None:
+    """Put the whole folder `new` in place. If this is cut short, it can be done again."""
+    new = workshop / "new"
+    if not target.is_local:
+        # An object store cannot rename a folder, so the JSON file, which readers open first, goes first and comes last.
+        for child in sorted(target.children() if target.is_folder() else [], key=lambda name: not _is_json(name)):
+            (target / child).remove()
+        for child in sorted(new.children(), key=_is_json):
+            _put(new / child, target / child)
+    elif new.exists():
         if target.exists():
-            target.fs.move(target.path, old.path)
-        target.fs.move(stage.path, target.path)
-        old.remove()
-        return
-    # An object store cannot rename a folder, so the JSON file, which readers open first, arrives last.
-    target.remove()
-    for child in sorted(stage.children(), key=lambda name: name.endswith(".json")):
-        target.fs.move((stage / child).path, (target / child).path)
+            target.fs.move(target.path, (workshop / "old").path)
+        target.fs.move(new.path, target.path)
+    (workshop / "ready").remove()
+
+
+def _is_json(name: str) -> bool:
+    return name.endswith(".json")
+
+
+def _put(source: Place, target: Place) -> None:
+    """Replace one file in one step. In an object store the source stays."""
+    fs = source.fs
+    if source.is_local:
+        fs.move(source.path, target.path)
+    elif fs.get_file_info(source.path).size <= LARGEST_COPY:
+        fs.copy_file(source.path, target.path)
+    else:
+        with fs.open_input_stream(source.path, None) as reader, fs.open_output_stream(target.path, None) as writer:
+            shutil.copyfileobj(reader, writer, 2**26)
 
 
 def _finite(value: Any) -> Any:
