@@ -20,5 +20,6 @@ class TextOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    date_order: str | None = None  # "dmy" or "mdy"
     header_line: int | None = None  # counted from 1
     missing: tuple[str, ...] = ()  # more words that mean "no value"

@@ -1,0 +1,75 @@
+"""Checks new rows against the columns that a model was trained on."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from slabagg.errors import InputError
+from slabagg.io.cells import category_key, counted, shown
+from slabagg.io.features import UNSEEN, CategoryColumn, Column, NumberColumn
+from slabagg.io.options import TextOptions
+from slabagg.io.profile import Sighting, profile_columns
+from slabagg.io.reading import Reading, choose_reading, holds_numbers, missing_words
+from slabagg.io.source import Batch, Source
+from slabagg.io.survey import count_missing
+from slabagg.numerics.arrays import Ints
+
+
+class Surprises(NamedTuple):
+    """For each column, the cells that are missing or of an unseen category, and the first unseen one."""
+
+    counts: Ints
+    first: dict[int, Sighting]
+
+    def merge(self, later: "Surprises") -> "Surprises":
+        return Surprises(self.counts + later.counts, later.first | self.first)
+
+
+def check_rows(
+    source: Source, inputs: Sequence[Column], names: list[str], text: TextOptions
+) -> tuple[Reading, list[str]]:
+    """How to read the source, whose name for each of `inputs` is in `names`, and notices."""
+    pairs = list(zip(inputs, names, strict=True))
+    if doubled := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{source.name}: column {shown(doubled[0])} matches two of the model's: spell both exactly")
+    for name in names:
+        if not holds_numbers(source.types[name]) and source.types[name] != "string":
+            raise InputError(f"{source.name}: column {shown(name)} is of type {source.types[name]}: convert it")
+    is_date = {name: column.is_date for column, name in pairs if isinstance(column, NumberColumn)}
+    profiles = profile_columns(source, [], list(is_date), missing_words(text))
+    reading, notices = choose_reading(source, profiles, is_date, text)
+    if names:
+        surprises = source.scan(names, partial(_measure, source, reading, pairs), Surprises.merge)
+        notices += surprise_notices(inputs, surprises)
+    return reading, notices
+
+
+def surprise_notices(inputs: Sequence[Column], surprises: Surprises) -> list[str]:
+    notices = []
+    for at in np.flatnonzero(surprises.counts).tolist():
+        column, rows = inputs[at], counted(int(surprises.counts[at]), "row")
+        if isinstance(column, CategoryColumn):
+            value = surprises.first[at].value
+            example = "an empty cell" if category_key(value) is None else shown(value)
+            notices.append(
+                f"column {shown(column.name)} has a category that training did not see, such as {example}, in {rows}: "
+                "the average of the known categories stands in"
+            )
+        else:
+            notices.append(f"column {shown(column.name)} is missing in {rows}: its training median stands in")
+    return notices
+
+
+def _measure(source: Source, reading: Reading, pairs: list[tuple[Column, str]], batch: Batch) -> Surprises:
+    surprises = Surprises(np.zeros(len(pairs), np.int64), {})
+    for at, (column, name) in enumerate(pairs):
+        if isinstance(column, NumberColumn):
+            values = reading.numbers(batch, name)[:, None]
+            surprises.counts[at] = count_missing(values, batch.start, lambda row, _: source.cell(row, name))[0]  # noqa: B023
+        elif len(unseen := np.flatnonzero(column.positions(batch.columns[name], reading.missing) == UNSEEN)):
+            surprises.counts[at] = len(unseen)
+            surprises.first[at] = Sighting(batch.start + unseen[0], batch.columns[name][int(unseen[0])].as_py())
+    return surprises
