@@ -22,6 +22,9 @@ from slabagg.settings import Settings
 # A model names its predictor's kind, and only this table turns that into code.
 PREDICTORS = {
     "posteriors": ("slabagg.batch.posteriors", "PosteriorAverage"),
+    "last-round": ("slabagg.batch.sparse_regression", "LastRound"),
+    "linear": ("slabagg.batch.linear", "Linear"),
+    "ridge-average": ("slabagg.batch.ridge_average", "RidgeAverage"),
     "replay": ("slabagg.batch.replay", "Replay"),
 }
 
@@ -80,10 +83,7 @@ def fit_model(dataset: Dataset, settings: Settings) -> Model:
     with one_blas_thread():
         fit = _fit(dataset, settings)
     encoding = dataset.encoding
-    coefficients = coefficient_table(encoding.names, fit.coefficients, settings.intercept)
-    if fit.importance is not None:
-        importance = [None] * settings.intercept + fit.importance.tolist()
-        coefficients = coefficients.append_column("importance", pa.array(importance, pa.float64()))
+    coefficients = coefficient_table(encoding.names, fit.coefficients, settings.intercept, fit.importance)
     summary = {
         "format_version": FORMAT_VERSION,
         "rows": dataset.n_rows,

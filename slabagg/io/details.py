@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from slabagg.numerics.frame import Coefficients
 from slabagg.numerics.rows import Chunk, Rows
@@ -11,11 +12,13 @@ NORMAL_QUANTILE_975 = 1.959963984540054
 INTERCEPT = "(intercept)"
 
 
-def coefficient_table(names: list[str], coefficients: Coefficients, intercept: bool) -> pa.Table:
-    """Posterior means with 95% credible intervals, by the normal approximation."""
+def coefficient_table(
+    names: list[str], coefficients: Coefficients, intercept: bool, importance: ArrayLike | None = None
+) -> pa.Table:
+    """Posterior means with 95% credible intervals, by the normal approximation, and any sparse prior's importances."""
     first = 0 if intercept else 1
     estimate, sd = np.asarray(coefficients.estimate)[first:], np.asarray(coefficients.sd)[first:]
-    return pa.table(
+    table = pa.table(
         {
             "name": pa.array([INTERCEPT, *names][first:], pa.string()),
             "estimate": estimate,
@@ -24,6 +27,9 @@ def coefficient_table(names: list[str], coefficients: Coefficients, intercept: b
             "high": estimate + NORMAL_QUANTILE_975 * sd,
         }
     )
+    if importance is None:
+        return table
+    return table.append_column("importance", pa.array([None, *np.asarray(importance)][first:], pa.float64()))
 
 
 def sample_table(rows: Rows) -> dict[str, pa.Table]:

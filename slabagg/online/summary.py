@@ -39,8 +39,8 @@ def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, 
     tables |= sample_table(dataset)
     posteriors = {family: facts.pop("coefficients") for family, facts in families.items() if "coefficients" in facts}
     if leader := next((family for family, _ in experts if family in posteriors), None):
-        coefficients = Coefficients(*posteriors[leader])
-        tables["coefficients"] = coefficient_table(encoding.names, coefficients, plan.settings.intercept)
+        coefficients, importance = Coefficients(*posteriors[leader]), families[leader].get("importance")
+        tables["coefficients"] = coefficient_table(encoding.names, coefficients, plan.settings.intercept, importance)
     warnings = [warning for facts in families.values() for warning in facts.pop("warnings", [])]
 
     summary = {

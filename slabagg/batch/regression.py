@@ -1,0 +1,101 @@
+"""Batch learning under the squared loss."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slabagg.batch.linear import Linear
+from slabagg.batch.predictor import Fit
+from slabagg.batch.replay import shuffled
+from slabagg.batch.ridge_average import Dependence, LadderPath, RidgeAverage, RidgePath
+from slabagg.engine.regression_plan import choose_rule, inductive_penalty, predictor_name, resolve_dense
+from slabagg.errors import InputError
+from slabagg.experts.ridge_ladder import RidgeLadder
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.frame import survey
+from slabagg.numerics.givens import Triangle
+from slabagg.numerics.least_squares import labelled_triangle
+from slabagg.numerics.ridge_mixture import RidgeRungs, tamed_products
+from slabagg.numerics.rows import Chunk, Rows
+from slabagg.numerics.span import Span
+from slabagg.numerics.substitution import Substitution
+from slabagg.settings import Settings
+
+
+def fit_regression(rows: Rows, settings: Settings) -> Fit:
+    n_labels = rows.fold(lambda chunk: len(chunk.labelled().y), int.__add__)
+    if not n_labels:
+        raise InputError("no row has a response: a fit needs at least one")
+    if settings.sparsity is not None:
+        from slabagg.batch.sparse_regression import fit_sparse  # late: a dense fit loads none of its compiled code
+
+        return fit_sparse(rows, settings)
+    rule, notices = choose_rule(rows, settings)
+    if settings.average == "last" and settings.algorithm != "clipped" and settings.prior != "inductive":
+        notices = []  # these predictions do not depend on the range
+    settings = resolve_dense(settings, notices)
+    if settings.prior == "adaptive" and settings.average == "last":
+        return _ladder_mean(rows, n_labels, settings, rule, notices)
+    return _ridge_average(rows, settings, rule, notices)
+
+
+def _ladder_mean(rows: Rows, n_labels: int, settings: Settings, rule: Substitution, notices: list[str]) -> Fit:
+    frame = survey(rows, settings.intercept)
+    rungs = RidgeRungs.of(frame)
+    # Under a stated bound the response is not centred, and an offset would cost the cross-products their precision.
+    total = rows.fold(lambda chunk: float(np.nansum(rule.scaled(chunk.y))), float.__add__)
+    origin = settings.intercept * total / n_labels
+
+    def measure(chunk: Chunk) -> Floats:
+        known = chunk.labelled()
+        return tamed_products(rungs.coordinates(known.X), rule.scaled(known.y) - origin)
+
+    mixture = rungs.mix(rows.fold(measure, np.add), n_labels)
+    return Fit(
+        Linear.under(settings, rungs.span, rungs.in_columns(mixture.mean, origin), rule),
+        settings,
+        f"The posterior mean over a ladder of ridge penalties, mostly {rungs.leader(mixture)}.",
+        frame.rank,
+        rule.unscaled_coefficients(rungs.coefficients(mixture, origin)),
+        notices=notices,
+        diagnostics={"noise_sd": rule.bound * mixture.noise_variance**0.5},
+    )
+
+
+def _ridge_average(rows: Rows, settings: Settings, rule: Substitution, notices: list[str]) -> Fit:
+    rungs = None
+    if settings.prior == "inductive":
+        span, test_weight = Span.raw(rows.n_features, settings.intercept), 0.0
+        posterior = Triangle.ridge(span.width, inductive_penalty(rows, settings, rule))
+        reason = f"Inductive {predictor_name(settings)}"
+    else:
+        frame = survey(rows, settings.intercept)
+        span, test_weight = Span.independent(frame), 1 / (rows.n_rows + 1)
+        posterior = span.design(rows).times(test_weight)
+        rungs = RidgeRungs.of(frame) if settings.prior == "adaptive" else None
+        reason = f"Transductive {predictor_name(settings)} with each test point inside its prior"
+
+    if settings.average == "all":
+        X, y = shuffled(*Chunk(0, *rows.gather()).labelled()[1:], settings.seed)
+        reason += f"{', mixed with a ladder of ridge penalties' if rungs else ''}, averaged over all rounds."
+    else:
+        X, y = np.empty((0, rows.n_features)), np.empty(0)
+        posterior = posterior.plus(labelled_triangle(rows, span, rule))
+        reason += ", after the last round."
+    y = rule.scaled(y)
+    forecast, thetas, gains = posterior.trajectory(span.columns(X), y, np.ones(len(y)))
+    half = posterior.inverse_root()
+    path = RidgePath(np.vstack([thetas, posterior.estimate()]), gains, *forecast, y, half)
+    predictor = RidgeAverage(span, Dependence.of(rows, span), test_weight, path, rule, settings.algorithm == "clipped")
+    coefficients = span.gaussian_coefficients(posterior.estimate(), half)
+    if rungs:
+        ladder = RidgeLadder(rungs, rule, 0.0)
+        predictor = replace(predictor, ladder=(rungs.span, _ladder_path(ladder, X, y)))
+        coefficients = ladder.coefficients()
+    return Fit(predictor, settings, reason, span.width, rule.unscaled_coefficients(coefficients), notices=notices)
+
+
+def _ladder_path(ladder: RidgeLadder, X: Floats, y: Floats) -> LadderPath:
+    thetas = ladder.trajectory(X, y)
+    forecast = ladder.rule.clipped(np.sum(ladder.rungs.span.columns(X) * thetas[:-1], axis=1))
+    return LadderPath(thetas, np.cumsum(np.r_[0.0, ladder.rule.log_gain(forecast, y)]))

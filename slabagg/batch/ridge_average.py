@@ -1,0 +1,130 @@
+"""Section 6's conversion for the dense predictors, with the test point inside the prior.
+
+A test point x adds λ x xᵀ to the transductive prior. That is a change of rank one, so one stored pass gives every
+round's prediction at x in O(T d), where running the rounds again would take O(T d²).
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from slabagg.numerics.arrays import Bools, Floats, State, nest, unnest
+from slabagg.numerics.givens import Forecast, Triangle
+from slabagg.numerics.rows import Chunk, Rows
+from slabagg.numerics.span import Span
+from slabagg.numerics.substitution import Substitution
+from slabagg.settings import Settings
+
+CELLS_PER_BATCH = 2**18
+OFF_SPAN = 1e-6  # relative to a standardized row
+
+
+class RidgePath(NamedTuple):
+    """The n rounds that are averaged over besides the last (none, for the last alone), without a test point."""
+
+    thetas: Floats  # (n + 1, d)
+    gains: Floats  # (n, d): A⁻¹x before each round
+    means: Floats
+    shrinks: Floats
+    labels: Floats
+    last_half: Floats  # H, where H Hᵀ is the last round's A⁻¹
+
+
+class LadderPath(NamedTuple):
+    thetas: Floats  # (n + 1, features + intercept), on the columns of the ladder's span
+    log_weights: Floats  # (n + 1,)
+
+
+class Dependence(NamedTuple):
+    """How the design's other features follow from a span's columns."""
+
+    others: Span
+    weights: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, span: Span) -> Self:
+        scale = np.where(np.isfinite(span.scale), span.scale, np.where(span.centre == 0, 1, np.abs(span.centre)))
+        others = Span(False, np.setdiff1d(np.arange(rows.n_features), span.features), span.centre, scale)
+        if not others.width:
+            return cls(others, np.empty((span.width, 0)))
+
+        def measure(chunk: Chunk) -> Triangle:
+            return Triangle.of(np.hstack([span.columns(chunk.X), others.columns(chunk.X)]), np.zeros(len(chunk.y)))
+
+        root = rows.fold(measure, Triangle.plus).root()[: span.width, :-1]
+        return cls(others, solve_triangular(root[:, : span.width], root[:, span.width :]))
+
+    def broken_by(self, X: Floats, Z: Floats) -> Bools:
+        rest = self.others.columns(X)
+        size = np.abs(np.hstack([Z, rest])).max(axis=1, initial=0.0)
+        return np.abs(rest - Z @ self.weights).max(axis=1, initial=0.0) > OFF_SPAN * size
+
+
+@dataclass(frozen=True)
+class RidgeAverage:
+    kind: ClassVar[str] = "ridge-average"
+
+    span: Span
+    dependence: Dependence
+    test_weight: float  # λ, or 0 for the inductive prior, which holds no row
+    path: RidgePath
+    rule: Substitution
+    clipped: bool
+    ladder: tuple[Span, LadderPath] | None = None
+
+    def predict(self, X: Floats) -> Floats:
+        size = max(1, CELLS_PER_BATCH // len(self.path.thetas))
+        batches = [self._rounds(X[start : start + size]).mean(axis=1) for start in range(0, max(len(X), 1), size)]
+        return np.concatenate(batches)
+
+    def _rounds(self, X: Floats) -> Floats:
+        """(rows, rounds): what each round would issue at each test point."""
+        path, weight, Z = self.path, self.test_weight, self.span.columns(X)
+        # A row outside the design's span has a direction to itself, of which the prior is all that is known.
+        outside = self.dependence.broken_by(X, Z)
+        Z[outside] = 0
+        means, overlaps = Z @ path.thetas.T, Z @ path.gains.T
+        drops = np.column_stack([overlaps**2 * path.shrinks, np.sum((Z @ path.last_half) ** 2, axis=1)])
+        variances = np.cumsum(drops[:, ::-1], axis=1)[:, ::-1]
+        kept = 1 / (1 + weight * variances)
+        shrinks = np.where(outside[:, None], weight / (1 + weight), 1 / (1 + variances * kept))
+        votes = self.rule.votes(self._read(means * kept, shrinks))
+        if self.ladder is None:
+            return self.rule.issue(votes)
+
+        pull = weight * overlaps * kept[:, :-1]
+        own_variances = np.maximum(1 / path.shrinks - 1 - pull * overlaps, 0)
+        own = self._read(path.means - pull * means[:, :-1], 1 / (1 + own_variances))
+        log_weights = np.cumsum(np.pad(self.rule.log_gain(own, path.labels), ((0, 0), (1, 0))), axis=1)
+        span, ladder = self.ladder
+        rival = ladder.log_weights[:, None] + self.rule.votes(self.rule.clipped(span.columns(X) @ ladder.thetas.T))
+        return self.rule.issue(np.logaddexp(log_weights[:, :, None] + votes, rival))
+
+    def _read(self, means: Floats, shrinks: Floats) -> Forecast:
+        return self.rule.clipped(means) if self.clipped else Forecast(means, shrinks)
+
+    def state(self) -> State:
+        state = {"constants": np.array([self.test_weight, self.rule.centre, self.rule.bound])}
+        state |= nest("span", self.span.state()) | nest("path", self.path._asdict())
+        state |= nest("others", self.dependence.others.state()) | {"dependence": self.dependence.weights}
+        if self.ladder:
+            state |= nest("ladder span", self.ladder[0].state()) | nest("ladder", self.ladder[1]._asdict())
+        return state
+
+    @classmethod
+    def from_state(cls, state: State, settings: Settings) -> Self:
+        test_weight, centre, bound = state["constants"]
+        average = cls(
+            Span.from_state(unnest("span", state)),
+            Dependence(Span.from_state(unnest("others", state)), state["dependence"]),
+            test_weight,
+            RidgePath(**unnest("path", state)),
+            Substitution(centre, bound),
+            settings.algorithm == "clipped",
+        )
+        if settings.prior != "adaptive":
+            return average
+        ladder = Span.from_state(unnest("ladder span", state)), LadderPath(**unnest("ladder", state))
+        return replace(average, ladder=ladder)

@@ -1,0 +1,70 @@
+"""What the groups for the squared loss share: a forecast, weighted by its past losses under one rule."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from slabagg.experts.group import Block, Group
+from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.frame import Coefficients
+from slabagg.numerics.givens import Forecast
+from slabagg.numerics.substitution import Substitution
+
+
+class Regressor(Group):
+    """It never reads a round's position in the design, so it can be asked about any row."""
+
+    stored: tuple[str, ...]  # the attributes, arrays or numbers, that learning changes
+
+    def __init__(self, rule: Substitution, log_prior: float) -> None:
+        self.rule, self.log_weight = rule, log_prior
+        self.n_labels, self.next_refresh = 0, 1
+
+    def state(self) -> State:
+        return {
+            name: np.array(getattr(self, name)) for name in ("log_weight", "n_labels", "next_refresh", *self.stored)
+        }
+
+    def restore(self, state: State) -> None:
+        for name, array in state.items():
+            setattr(self, name, array.copy() if array.ndim else array.item())
+
+    def _stretches(self, y: Floats, growth: float, longest_gap: float = np.inf) -> Iterator[tuple[slice, bool]]:
+        """Count the labels and cut the rounds where a refresh falls due, which True marks.
+
+        That is after every label at first, and then whenever their number has grown by the share `growth`.
+        """
+        counts, start = self.n_labels + np.cumsum(~np.isnan(y)), 0
+        while start < len(y):
+            stop = min(int(np.searchsorted(counts, self.next_refresh)) + 1, len(y))
+            self.n_labels = int(counts[stop - 1])
+            if due := self.n_labels == self.next_refresh:
+                self.next_refresh += int(min(max(growth * self.n_labels, 1), longest_gap))
+            yield slice(start, stop), due
+            start = stop
+
+    def _weigh(self, log_weights: Floats, forecast: Forecast, y: Floats) -> tuple[Floats, Floats]:
+        """For experts (k,) with forecasts (k, n): their summed log-votes, and their log-weights afterwards."""
+        gains = np.where(np.isnan(y), 0.0, self.rule.log_gain(forecast, y))
+        path = np.cumsum(np.column_stack([log_weights, gains]), axis=1)
+        return np.logaddexp.reduce(path[:, :-1, None] + self.rule.votes(forecast), axis=0), path[:, -1].copy()
+
+    def _facts(self, coefficients: Coefficients) -> dict[str, Any]:
+        return {"coefficients": [part.tolist() for part in self.rule.unscaled_coefficients(coefficients)]}
+
+
+class SingleForecast(Regressor):
+    """A group that the mixture sees as one expert."""
+
+    @abstractmethod
+    def forecast(self, X: Floats, y: Floats) -> Forecast:
+        """Forecast each row and then learn its scaled label."""
+
+    def play(self, block: Block) -> Floats:
+        y = self.rule.scaled(block.y)
+        mean, shrink = self.forecast(block.X, y)
+        votes, after = self._weigh(np.array([self.log_weight]), Forecast(mean[None], shrink[None]), y)
+        self.log_weight = float(after[0])
+        return votes

@@ -1,0 +1,103 @@
+"""The adaptive half of the sparse priors: a prior over supports that learns at the data's own noise level.
+
+The paper's priors treat the noise as if it were as large as the response's bound, so they notice a feature late.
+"""
+
+import numpy as np
+
+from slabagg.experts.group import Expert
+from slabagg.experts.regressor import SingleForecast
+from slabagg.experts.sparse import Moments, SparseRegressor
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.givens import Forecast, compressed
+from slabagg.numerics.populations import Population, ancestors
+from slabagg.numerics.span import Span, taming
+from slabagg.numerics.substitution import Substitution
+from slabagg.numerics.support_posterior import EMPTY, LOG_SLAB_PRIOR, Chains, SupportPosterior
+
+GROWTH = 1 / 32
+MOVES_A_SAMPLE = 3
+SAMPLES = 6  # from each chain, at a refresh
+FINAL_SAMPLES = 48
+
+
+class SpikeAndSlab(SingleForecast, SparseRegressor):
+    """Predicts with the posterior mean of its last refresh. To the outer mixture it is one plain prediction."""
+
+    family, stored = "spike-and-slab", ("supports", "slabs", "log_evidence", "rows", "theta")
+
+    def __init__(
+        self, span: Span, log_masses: Floats, population: Population, rule: Substitution, log_prior: float
+    ) -> None:
+        super().__init__(rule, log_prior)
+        self.span, self.log_masses, self.population, self.n_experts = span, log_masses, population, population.size
+        self.supports = np.full((population.size, 0), EMPTY)
+        self.slabs = np.full(population.size, LOG_SLAB_PRIOR.argmax())
+        self.log_evidence = np.zeros(population.size)  # each chain's, at the last refresh
+        self.rows, self.theta = np.empty((0, span.width + 1)), np.zeros(span.width)
+
+    def forecast(self, X: Floats, y: Floats) -> Forecast:
+        Z, means = self.span.columns(X), np.empty(len(y))
+        rows = np.column_stack([Z, y]) * taming(Z)[:, None]
+        for stretch, due in self._stretches(y, GROWTH):
+            means[stretch] = np.sum(Z[stretch] * self.theta, axis=1)
+            if (known := ~np.isnan(y[stretch])).any():
+                self.rows = np.vstack([self.rows, rows[stretch][known]])
+            if due:
+                self.rows = compressed(self.rows)
+                (self.supports, self.slabs), self.log_evidence, moments = self._sample(SAMPLES)
+                self.theta = moments.mean
+        return self.rule.clipped(means)
+
+    def _sample(self, count: int) -> tuple[Chains, Floats, Moments]:
+        """Bring the chains to the present posterior, by resampling and then moves, and average along the way."""
+        random, first = self.population.random(self.family, self.n_labels), int(self.span.intercept)
+        ones = self.rows[:, :first]
+        mass = max(float(np.sum(ones**2)), 1e-280)
+        averages = ones.sum(axis=1) @ self.rows[:, first:] / mass
+        centred = self.rows[:, first:] - ones.sum(axis=1)[:, None] * averages
+        posterior = SupportPosterior(centred, self.n_labels - first, self.log_masses)
+
+        chosen = ancestors(posterior.fit(Chains(self.supports, self.slabs)).log_evidence - self.log_evidence, random)
+        chains, samples = Chains(self.supports[chosen], self.slabs[chosen]), []
+        for _ in range(count):
+            for _ in range(MOVES_A_SAMPLE):
+                chains = posterior.move_supports(chains, random)
+            chains = posterior.move_slabs(chains, random)
+            samples.append(self._summarize(posterior, chains, averages, mass))
+        moments = Moments(*(np.mean(field, axis=0) for field in zip(*samples[count // 3 :], strict=True)))
+        return chains, posterior.fit(chains).log_evidence, moments
+
+    def _summarize(self, posterior: SupportPosterior, chains: Chains, averages: Floats, mass: float) -> Moments:
+        """A feature's importance is the share of the chains that hold it."""
+        fits, held = posterior.fit(chains), chains.supports != EMPTY
+        means, noise = fits.means(), fits.residuals / max(posterior.freedom, 1)
+        variances = noise[:, None] * np.sum(fits.whiteners**2, axis=1)
+        mean, squares, importance = (
+            np.bincount(chains.supports[held], values[held], len(self.span.features)) / len(noise)
+            for values in (means, means**2 + variances, held)
+        )
+        if not self.span.intercept:
+            return Moments(mean, squares, 0.0, importance)
+
+        def square_at(row: Floats) -> float:
+            """E ⟨[1, row], θ⟩²."""
+            offsets = np.r_[row - averages[:-1], 0.0][chains.supports]
+            spread = np.sum((fits.whiteners @ offsets[:, :, None]) ** 2, axis=(1, 2)) + 1 / mass
+            return float(np.mean((averages[-1] + np.sum(offsets * means, axis=1)) ** 2 + noise * spread))
+
+        return Moments(
+            np.r_[averages[-1] - averages[:-1] @ mean, mean],
+            np.r_[square_at(np.zeros_like(mean)), squares],
+            square_at(self.span.intercept_weights()[1:]),
+            np.r_[1.0, importance],
+        )
+
+    def moments(self) -> Moments:
+        if not self.n_labels:
+            return Moments(self.theta, self.theta, 0.0, self.theta)
+        return self._sample(FINAL_SAMPLES)[2]
+
+    def experts(self) -> list[Expert]:
+        description = f"spike and slab with the noise level learned, population {self.population.number}"
+        return [Expert(description, self.log_weight)]

@@ -1,0 +1,182 @@
+"""Least squares, a row at a time, by Gentleman's square-root-free Givens rotations.
+
+A row costs O(d²), and neither a column's units nor a wild row costs precision.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.compiled import compiled
+
+SMALLEST_PIVOT = 1e-290
+SAFE_EIGENVALUE = 1e-4  # of a correlation matrix: its Cholesky factor keeps twelve digits
+
+
+class Forecast(NamedTuple):
+    """What the rows before it say of each row."""
+
+    mean: Floats  # ⟨x, θ⟩ at the ridge estimate
+    shrink: Floats  # one minus the row's sequential leverage: 1 / (1 + xᵀA⁻¹x)
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The cross-products of the columns [X, y], as Uᵀ D U. `cells` holds D on its diagonal and the unit U above it."""
+
+    cells: Floats  # (d + 1, d + 1), changed in place
+
+    @classmethod
+    def ridge(cls, width: int, penalty: float = 0.0) -> "Triangle":
+        return cls(np.diag(np.r_[np.full(width, penalty), 0.0]))
+
+    @classmethod
+    def of(cls, X: Floats, y: Floats) -> "Triangle":
+        """The triangle of labelled rows, by the far quicker cross-product where that is well conditioned."""
+        products = cross_products(X, y)
+        used = np.flatnonzero(np.diag(products) > SMALLEST_PIVOT)
+        norms, inner = np.sqrt(np.diag(products)[used]), np.ix_(used, used)
+        triangle = cls.ridge(X.shape[1])
+        if len(y) > len(used) > 0 and np.linalg.eigvalsh(products[inner] / norms / norms[:, None])[0] > SAFE_EIGENVALUE:
+            triangle.cells[inner] = _cells(np.linalg.cholesky(products[inner]).T)
+        else:
+            triangle.learn(X, y)
+        return triangle
+
+    @classmethod
+    def around(cls, mean: Floats, precision: Floats) -> "Triangle":
+        """The triangle whose estimate is `mean`, for a positive definite `precision`."""
+        root = np.linalg.cholesky(precision).T
+        triangle = cls.ridge(len(mean))
+        triangle.cells[:-1] = np.column_stack([_cells(root), root @ mean / np.diag(root)])
+        return triangle
+
+    @property
+    def pivots(self) -> Floats:
+        return np.diag(self.cells)[:-1]
+
+    @property
+    def residual(self) -> float:
+        """The least value of the squared loss plus the penalty."""
+        return float(self.cells[-1, -1])
+
+    def learn(self, X: Floats, y: Floats, weights: Floats | None = None) -> Forecast:
+        """Forecast each row and then take it in, unless its y is NaN."""
+        weights = np.ones(len(y)) if weights is None else weights
+        return Forecast(*_learn(self.cells, plain(X), plain(y), plain(weights)))
+
+    def trajectory(self, X: Floats, y: Floats, weights: Floats) -> tuple[Forecast, Floats, Floats]:
+        """`learn` for labelled rows, also giving θ and A⁻¹x as they stood before each row, both (n, d)."""
+        mean, shrink, gains, start = np.empty(len(y)), np.empty(len(y)), np.empty(X.shape), self.estimate()
+        _learn_with_gains(self.cells, plain(X), plain(y), plain(weights), mean, shrink, gains)
+        steps = gains * (shrink * (y - mean))[:, None]
+        return Forecast(mean, shrink), np.cumsum(np.vstack([start, steps]), axis=0)[:-1], gains
+
+    def plus(self, other: "Triangle") -> "Triangle":
+        """The triangle of both sets of rows."""
+        total, unit = Triangle(self.cells.copy()), other._unit()
+        total.learn(unit[:, :-1], unit[:, -1], np.diag(other.cells))
+        return total
+
+    def penalized(self, penalty: float) -> "Triangle":
+        return Triangle.ridge(len(self.pivots), penalty).plus(self)
+
+    def times(self, weight: float) -> "Triangle":
+        cells = self.cells.copy()
+        np.fill_diagonal(cells, weight * np.diag(cells))
+        return Triangle(cells)
+
+    def root(self) -> Floats:
+        """d + 1 rows [X, y] with the same cross-products as all the rows taken in."""
+        return np.sqrt(np.diag(self.cells))[:, None] * self._unit()
+
+    def estimate(self) -> Floats:
+        return solve_triangular(self.cells[:-1, :-1], self.cells[:-1, -1], unit_diagonal=True, check_finite=False)
+
+    def inverse_root(self) -> Floats:
+        """H with H Hᵀ = A⁻¹, where A is the cross-product of X plus the penalty."""
+        return solve_triangular(self.cells[:-1, :-1], np.diag(self.pivots**-0.5), unit_diagonal=True)
+
+    def _unit(self) -> Floats:
+        return np.triu(self.cells, 1) + np.eye(len(self.cells))
+
+
+def plain(array: Floats) -> Floats:
+    """Contiguous and writable: any other layout would compile the kernels once more."""
+    return np.require(array, float, ["C", "W"])
+
+
+def compressed(rows: Floats) -> Floats:
+    """Rows with the same cross-products, and no more of them than there are columns."""
+    return rows if len(rows) <= rows.shape[1] else Triangle.of(rows[:, :-1], rows[:, -1]).root()
+
+
+def cross_products(X: Floats, y: Floats) -> Floats:
+    """[X, y]ᵀ [X, y]."""
+    products = np.empty((X.shape[1] + 1, X.shape[1] + 1))
+    products[:-1, :-1], products[-1, -1] = X.T @ X, y @ y
+    products[-1, :-1] = products[:-1, -1] = y @ X
+    return products
+
+
+def _cells(root: np.ndarray) -> Floats:
+    cells = root / np.diag(root)[:, None]
+    np.fill_diagonal(cells, np.diag(root) ** 2)
+    return cells
+
+
+@compiled
+def rotate(cells: Floats, x: Floats, y: float, weight: float) -> tuple[float, float]:
+    """One row's mean and weight × shrink, from the leading len(x) + 1 rows of `cells`. It leaves U⁻ᵀx in x."""
+    width, learning = np.uint64(len(x)), not np.isnan(y)  # unsigned indices let the inner loop vectorize
+    mean = 0.0
+    for i in range(width):
+        entry = x[i]
+        pivot = cells[i, i] + weight * entry * entry
+        keep, take = 1.0, 0.0
+        if pivot > SMALLEST_PIVOT:
+            kept, taken = cells[i, i] / pivot, weight * entry / pivot
+            weight *= kept
+            if learning:
+                cells[i, i], keep, take = pivot, kept, taken
+        for j in range(np.uint64(i + np.uint64(1)), width):
+            old, value = cells[i, j], x[j]
+            x[j] = value - entry * old
+            cells[i, j] = keep * old + take * value
+        target = cells[i, width]
+        if learning:
+            cells[i, width] = keep * target + take * (y - mean)
+        mean += entry * target
+    if learning:
+        cells[width, width] += weight * (y - mean) * (y - mean)
+    return mean, weight
+
+
+@compiled
+def _learn(cells: Floats, X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    mean, shrink, x = np.empty(len(y)), np.empty(len(y)), np.empty(X.shape[1])
+    for t in range(len(y)):
+        for j in range(len(x)):
+            x[j] = X[t, j]
+        mean[t], shrink[t] = rotate(cells, x, y[t], weights[t])
+    return mean, shrink
+
+
+@compiled
+def _learn_with_gains(
+    cells: Floats, X: Floats, y: Floats, weights: Floats, mean: Floats, shrink: Floats, gains: Floats
+) -> None:
+    width = X.shape[1]
+    x = np.empty(width)
+    for t in range(len(y)):
+        for j in range(width):
+            x[j] = gains[t, j] = X[t, j]
+        rotate(cells, gains[t], np.nan, 1.0)
+        for i in range(width - 1, -1, -1):
+            gains[t, i] /= cells[i, i]
+            for j in range(i + 1, width):
+                gains[t, i] -= cells[i, j] * gains[t, j]
+        mean[t], shrink[t] = rotate(cells, x, y[t], weights[t])
