@@ -1,10 +1,12 @@
 """`slabagg run`."""
 
+from contextlib import closing
 from typing import Any
 
 import click
 
 from slabagg.cli.options import choice, column_options, fill, model_options, running_options, text_options
+from slabagg.cli.outputs import output_folder, resume_option
 from slabagg.io.options import Columns, TextOptions
 from slabagg.settings import Settings
 
@@ -16,8 +18,9 @@ from slabagg.settings import Settings
 @model_options
 @choice("algorithm", "Squared loss: Vovk's aggregation, or clipped ridge.", without="pretrained")
 @running_options
+@resume_option
 @text_options
-def run(data: str, out: str, overwrite: bool, quiet: bool, **flags: Any) -> None:
+def run(data: str, out: str, overwrite: bool, resume: bool, quiet: bool, **flags: Any) -> None:
     """Predict each row in file order, then learn its label.
 
     DATA is a CSV, TSV or Parquet file, a folder of Parquet files, a URI, or example:breast-cancer.
@@ -25,15 +28,16 @@ def run(data: str, out: str, overwrite: bool, quiet: bool, **flags: Any) -> None
     from slabagg.cli import display
     from slabagg.engine.placement import Placement
     from slabagg.io.dataset import open_training
-    from slabagg.io.storage import Place, check_free
     from slabagg.online.to_folder import run_to_folder
 
-    settings, placement, folder = fill(Settings, flags), fill(Placement, flags), Place.of(out)
-    check_free(folder, overwrite)
-    dataset = open_training(data, fill(Columns, flags), fill(TextOptions, flags), regression=settings.loss == "squared")
-    display.notify(dataset.notices)
-    with display.progress_bar(dataset.n_rows, quiet) as progress:
-        summary = run_to_folder(dataset, settings, placement, folder, progress)
+    settings, placement = fill(Settings, flags), fill(Placement, flags)
+    columns, text = fill(Columns, flags), fill(TextOptions, flags)
+    folder = output_folder(out, overwrite, resume)
+    with closing(placement):
+        dataset = open_training(data, columns, text, regression=settings.loss == "squared", mapper=placement.mapper())
+        display.notify(dataset.notices)
+        with display.progress_bar(dataset.n_rows, quiet) as progress:
+            summary = run_to_folder(dataset, settings, placement, folder, progress, resume)
     display.notify(summary["diagnostics"]["notices"][len(dataset.notices) :], summary["diagnostics"]["warnings"])
     if not quiet:
         display.show_run(summary, out)

@@ -5,6 +5,7 @@ import time
 
 from slabagg.engine.ray_backend import Actor, ActorLost, Connection, cpus_at_most, cpus_now, finished, receive
 from slabagg.errors import ClusterError
+from slabagg.release import code_digest
 
 RETRIES = 3  # replacements of one worker with no work finished in between
 PATIENCE_SECONDS = 900  # a cloud takes minutes to bring up a node
@@ -85,7 +86,8 @@ class Crew:
             started = finished([self._actors[slot].started for slot in slots], len(slots), seconds=1)
             for slot in [slot for slot in slots if self._actors[slot].started in started]:
                 try:
-                    receive(self._actors[slot].started)
+                    if receive(self._actors[slot].started).result() != code_digest():
+                        raise ClusterError("a worker has another release of slabagg: install the same on every node")
                     slots.remove(slot)
                 except ActorLost as loss:
                     self._renew(slot, loss)

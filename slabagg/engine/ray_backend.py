@@ -9,7 +9,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 from unittest.mock import patch
 
 # Under `uv run`, Ray would ship the working folder and build the environment anew. It reads this on import.
@@ -20,6 +20,7 @@ import ray.cloudpickle  # noqa: E402
 from ray.exceptions import ActorDiedError, ObjectLostError, OutOfMemoryError, RayActorError  # noqa: E402
 
 from slabagg.errors import ClusterError  # noqa: E402
+from slabagg.release import code_digest  # noqa: E402
 
 CONNECT_SECONDS = 10
 INLINE_BYTES = 100_000  # Ray sends a longer argument through its object store
@@ -50,8 +51,8 @@ def pack(function: Callable[..., Any], *arguments: Any) -> bytes:
     return ray.cloudpickle.dumps((function, arguments))
 
 
-class _Server:
-    """The actor's side."""
+class SlabaggWorker:
+    """The actor's side. Its name is what `ps` and Ray's dashboard show."""
 
     def __init__(self) -> None:
         os.environ["NUMBA_NUM_THREADS"] = "1"
@@ -63,7 +64,7 @@ class _Server:
         self._limits, self._memory = one_blas_thread(), Memory()
 
     def ready(self) -> bytes:
-        return pickle.dumps(Outcome())
+        return pickle.dumps(Outcome(code_digest()))
 
     def call(self, message: bytes) -> bytes:
         try:
@@ -78,7 +79,7 @@ class Actor:
     """A process that runs calls one at a time, in order. Ray never restarts it: it would come back empty."""
 
     def __init__(self, cpus: int) -> None:
-        self._handle = ray.remote(num_cpus=cpus, max_restarts=0)(_Server).remote()  # type: ignore[attr-defined]
+        self._handle: Any = ray.remote(num_cpus=cpus, max_restarts=0)(SlabaggWorker).remote()
         self.cpus, self.started = cpus, self._handle.ready.remote()
 
     def send(self, message: bytes) -> Call:
@@ -103,13 +104,11 @@ def finished(calls: Sequence[Call], count: int = 1, seconds: float | None = None
 
 def receive(call: Call) -> Outcome:
     try:
-        return pickle.loads(ray.get(call))
+        return pickle.loads(cast(bytes, ray.get(call)))
     except (RayActorError, ObjectLostError, OutOfMemoryError) as error:
         if isinstance(error, ActorDiedError) and error.actor_init_failed:
             cause = str(error).strip().splitlines()[-1]
-            raise ClusterError(
-                f"a worker cannot start ({cause}): install slabagg on every node, or use `slabagg submit`"
-            ) from error
+            raise ClusterError(f"a worker cannot start ({cause}): install the same slabagg on every node") from error
         raise ActorLost(
             "out of memory" if isinstance(error, OutOfMemoryError) else "its process or node died"
         ) from error
@@ -170,7 +169,7 @@ def _start_local(workers: int) -> None:
             ray.init("local", num_cpus=workers, include_dashboard=False, **_QUIET)
         except Exception as error:  # Ray raises bare exceptions here
             ray.shutdown()
-            raise ClusterError(f"a local Ray did not start ({_gist(error)}): leave out the workers") from error
+            raise ClusterError(f"a local Ray did not start ({gist(error)}): leave out the workers") from error
 
 
 def _join(address: str) -> None:
@@ -184,8 +183,18 @@ def _join(address: str) -> None:
     except Exception as error:
         ray.shutdown()
         raise ClusterError(
-            f"cannot join Ray at {address} ({_gist(error)}): on a node of the cluster, give its head as HOST:PORT"
+            f"cannot join Ray at {address} ({gist(error)}): on a node of the cluster, give its head as HOST:PORT"
         ) from error
+
+
+def job_client(url: str) -> Any:
+    """A client of the Jobs API. It sends the token that Ray's own commands would."""
+    from ray.job_submission import JobSubmissionClient
+
+    logging.getLogger("ray.dashboard.modules.dashboard_sdk").disabled = True
+    logging.getLogger("ray").setLevel(logging.ERROR)
+    with patch.dict(os.environ, RAY_API_SERVER_ADDRESS=url, RAY_ADDRESS=url):  # or these would win over the argument
+        return JobSubmissionClient(url)
 
 
 @contextmanager
@@ -198,5 +207,5 @@ def _keeping_sigterm() -> Iterator[None]:
         yield
 
 
-def _gist(error: Exception) -> str:
+def gist(error: Exception) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")

@@ -1,36 +1,82 @@
-"""`slabagg run`: a dataset of any size in, a result folder out."""
+"""`slabagg run`: a dataset of any size in, a result folder out, and checkpoints on the way."""
 
+import logging
 import time
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
-import pyarrow as pa
+import numpy as np
 
 from slabagg.engine.coordinator import Coordinator
+from slabagg.engine.game import Plan
+from slabagg.engine.pacer import Pacer
 from slabagg.engine.placement import Placement
 from slabagg.engine.plan import make_plan
+from slabagg.io.checkpoint import SAVING_SHARE_OF_TIME, SECONDS_BETWEEN_SAVES, Checkpoint, Identity, identity_of
 from slabagg.io.dataset import Dataset
 from slabagg.io.results import write_tables
-from slabagg.io.storage import RESULT_MARKER, Place, staged
+from slabagg.io.storage import RESULT_MARKER, Place, reading, staged
+from slabagg.numerics.arrays import State
+from slabagg.online.rounds_log import RoundsLog
 from slabagg.online.session import Session
 from slabagg.online.summary import conclude
 from slabagg.settings import Settings
 
+log = logging.getLogger("slabagg")
+
 
 def run_to_folder(
-    dataset: Dataset, settings: Settings, placement: Placement, out: Place, progress: Callable[[int], None]
+    dataset: Dataset,
+    settings: Settings,
+    placement: Placement,
+    out: Place,
+    progress: Callable[[int], None],
+    resume: bool = False,
 ) -> dict[str, Any]:
-    """Write the result to `out` and return its summary. `progress` hears how many rows are done."""
+    """Write the result to `out` and return its summary. `progress` hears how many rows are done.
+
+    Without `resume`, a checkpoint of an earlier attempt is dropped: `check_start` says whether that was asked for.
+    """
     started = time.perf_counter()
     plan = make_plan(dataset, settings)
-    with closing(placement.shards(plan.groups)) as shards, staged(out, folder=True) as folder:
-        session = Session(dataset, Coordinator(plan, shards))
-        blocks = []
+    checkpoint = Checkpoint(out, partial(_identity, dataset, settings, plan))
+    with (
+        checkpoint.kept_until_done(),
+        staged(out, folder=True) as folder,
+        closing(placement.shards(plan.groups)) as shards,
+    ):
+        session, rounds = Session(dataset, Coordinator(plan, shards)), RoundsLog(checkpoint)
+        if state := checkpoint.open(resume):
+            with reading(checkpoint.folder):
+                started -= float(state["seconds"])
+                session.restore(state)
+            log.warning("Resuming after %s of %s rows.", f"{session.position:,}", f"{dataset.n_rows:,}")
+        resumed_at, pacer = session.position, Pacer(SECONDS_BETWEEN_SAVES, SAVING_SHARE_OF_TIME)
         for block in session.play():
-            blocks.append(block)
+            rounds.append(block)
+            if pacer.is_due or rounds.is_full:
+                with pacer.saving():
+                    rounds.save(_state(session, started))
             progress(session.position)
+        rounds.write(folder / "rounds.parquet")
         summary, tables = conclude(session, placement.workers, started)
-        write_tables(folder, {"rounds": pa.concat_tables(blocks), **tables})
+        if checkpoint.is_saved:
+            facts = {"count": pacer.saves, "seconds": pacer.seconds_saving, "resumed_at_row": resumed_at}
+            summary["diagnostics"]["checkpoints"] = facts
+        write_tables(folder, tables)
         (folder / RESULT_MARKER).write_json(summary)
     return summary
+
+
+def _state(session: Session, started: float) -> State:
+    return session.state() | {"seconds": np.array(time.perf_counter() - started)}
+
+
+def _identity(dataset: Dataset, settings: Settings, plan: Plan) -> Identity:
+    """With the same data and settings, only another release of slabagg can make another plan."""
+    chosen = {f"the chosen {name}": value for name, value in asdict(plan.settings).items() if isinstance(value, str)}
+    groups = [[group.family, int(group.n_experts)] for group in plan.groups]
+    return identity_of("run", dataset, settings) | {"plan": chosen | {"this release's set of experts": groups}}

@@ -1,0 +1,126 @@
+"""A command on its way to a cluster, and what runs there: `python -m slabagg.cli.job check|run REQUEST`."""
+
+import base64
+import json
+import os
+import sys
+from collections.abc import Sequence
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+
+from slabagg.cli import main
+from slabagg.cli.fit import fit, predict
+from slabagg.cli.options import fill
+from slabagg.cli.outputs import output_file, output_folder
+from slabagg.cli.run import run
+from slabagg.errors import ClusterError, InputError, SlabaggError
+from slabagg.release import PACKAGE, code_digest
+from slabagg.settings import Settings
+
+COMMANDS = {"run": run, "fit": fit, "predict": predict}
+VERDICT = "slabagg check: "
+LIBRARIES = ("charset_normalizer", "numba", "pyarrow", "rich", "scipy", "sklearn", "threadpoolctl")
+
+
+class Request(NamedTuple):
+    words: Sequence[str]
+    folder: str  # where relative paths start
+
+    @classmethod
+    def here(cls, words: Sequence[str]) -> "Request":
+        return cls(words, os.getcwd())
+
+    @classmethod
+    def decode(cls, text: str) -> "Request":
+        return cls(*json.loads(base64.urlsafe_b64decode(text)))
+
+    def entrypoint(self, step: str) -> str:
+        """Ray hands this to a shell, so the user's words travel in an alphabet that means nothing to one."""
+        return f"python -P -m slabagg.cli.job {step} {base64.urlsafe_b64encode(json.dumps(self).encode()).decode()}"
+
+    def flags(self) -> dict[str, Any]:
+        name, *rest = self.words
+        if name not in COMMANDS:
+            raise click.UsageError(f"A job is run, fit or predict, not {name!r}.")
+        flags = COMMANDS[name].make_context(f"slabagg {name}", rest).params
+        fill(Settings, flags)
+        return flags
+
+    @staticmethod
+    def verdict(log: list[str]) -> bool:
+        """From the check's log: whether the cluster has this very code installed. Raises what the check found."""
+        for line in log:
+            if line.startswith(VERDICT):
+                found = json.loads(line.removeprefix(VERDICT))
+                if "error" in found:
+                    raise InputError(f"on the cluster, {found['error']}")
+                return bool(found["installed"])
+        raise ClusterError(
+            f"the cluster cannot run slabagg ({log[-1] if log else 'no log'}): "
+            "install it for the `python` on the PATH of `ray start`"
+        )
+
+    def enter(self) -> None:
+        flags = self.flags()
+        for path in [flags["out"], *_inputs(flags)]:
+            if "://" not in path and not os.path.isabs(path):
+                if not os.path.isdir(self.folder):
+                    raise InputError(
+                        f"{self.folder} does not exist, so {path} leads nowhere: use a shared path or a URI"
+                    )
+                os.chdir(self.folder)
+
+    def check(self) -> None:
+        if missing := [name for name in LIBRARIES if not find_spec(name)]:
+            raise ClusterError(f"Python lacks {', '.join(missing)}: install slabagg on every node")
+        from slabagg.io.storage import Place
+
+        self.enter()
+        flags = self.flags()
+        for place in map(Place.of, _inputs(flags)):
+            if not place.exists():
+                raise InputError(f"{place.name} does not exist: put it on shared storage, or give a URI")
+        out = Place.of(flags["out"])
+        if out.is_local and not os.path.isdir(parent := os.path.dirname(out.path)):
+            raise InputError(f"{parent} does not exist: write to shared storage, or give a URI")
+        if "resume" in flags:
+            output_folder(flags["out"], flags["overwrite"], flags["resume"])
+        else:
+            output_file(flags["out"], flags["overwrite"])
+
+
+def _inputs(flags: dict[str, Any]) -> list[str]:
+    paths = [flags[name] for name in ("model_folder", "data") if name in flags]
+    return [path for path in paths if not path.startswith("example:")]
+
+
+def _is_installed() -> bool:
+    """Whether this shipped code is also installed here, where numba may have compiled it already."""
+    spec = PathFinder.find_spec("slabagg", [entry for entry in sys.path if Path(entry) != PACKAGE.parent])
+    return bool(spec and spec.origin and code_digest(Path(spec.origin).parent) == code_digest())
+
+
+def _report_check(request: Request) -> None:
+    found: dict[str, Any] = {"installed": _is_installed()}
+    try:
+        request.check()
+    except (SlabaggError, OSError) as error:
+        found["error"] = str(error)
+    print(VERDICT + json.dumps(found))
+
+
+def _main(step: str, encoded: str) -> None:
+    request = Request.decode(encoded)
+    if step == "check":
+        _report_check(request)
+    else:
+        request.enter()
+        main(request.words)
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])
