@@ -20,3 +20,20 @@ def unnest(prefix: str, state: State) -> State:
     """The part of `state` that `nest` put under `prefix`."""
     start = f"{prefix}/"
     return {name.removeprefix(start): array for name, array in state.items() if name.startswith(start)}
+
+
+def stack(states: list[State]) -> State:
+    """Many states with the same names as one, with each name's arrays end to end."""
+    stacked = {}
+    for name in states[0] if states else ():
+        stacked[f"values/{name}"] = np.concatenate([state[name].ravel() for state in states])
+        stacked[f"shapes/{name}"] = np.array([state[name].shape for state in states], np.int64)
+    return stacked
+
+
+def unstack(stacked: State) -> list[State]:
+    columns = {}
+    for name, shapes in unnest("shapes", stacked).items():
+        pieces = np.split(stacked[f"values/{name}"], np.cumsum(shapes.prod(axis=1))[:-1])
+        columns[name] = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    return [dict(zip(columns, arrays, strict=True)) for arrays in zip(*columns.values(), strict=True)]

@@ -36,6 +36,7 @@ class Frame:
     intercept: bool
     centre: Floats  # (features,)
     scale: Floats  # (features,); infinite for a column that carries nothing
+    shift: Floats  # (features,): the standardized columns' means, through which the axes pass
     basis: Floats  # (1 + features, rank), applied to [1, standardized row]
     spreads: Floats  # (rank - intercept,)
     gram: Floats  # (rank, rank): the sum of u uᵀ over all rows' coordinates u
@@ -43,16 +44,31 @@ class Frame:
     longest_norm: float
     n_rows: int
 
+    @classmethod
+    def as_given(cls, n_features: int, intercept: bool, n_rows: int) -> "Frame":
+        """The coordinates that know nothing of a design: the features themselves."""
+        zeros, ones, basis = np.zeros(n_features), np.ones(n_features), np.eye(1 + n_features)[:, 1 - intercept :]
+        return cls(intercept, zeros, ones, zeros, basis.copy(), ones, basis.T @ basis, 1.0, 1.0, n_rows)
+
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
 
     def standardized(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
         """[1, (x - centre) / scale]. A row with a larger entry than `longest_entry` is shortened, not turned."""
-        return _standardize(X, self.centre, self.scale, float(self.intercept), longest_entry)
+        return standardize(X, self.centre, self.scale, float(self.intercept), longest_entry)
 
     def coordinates(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
         return self.standardized(X, longest_entry) @ self.basis
+
+    def spans(self, X: Floats) -> Bools:
+        """Which rows lie in the span of the design's rows."""
+        Z = self.standardized(X)
+        offsets = Z[:, 1:] - Z[:, :1] * self.shift
+        axes = self.basis[1:, int(self.intercept) :] * self.spreads
+        residuals = np.linalg.norm(offsets - offsets @ axes @ axes.T, axis=1)
+        unmoved = (self.centre == X)[:, np.isinf(self.scale)].all(axis=1)
+        return unmoved & (residuals <= 1e3 * RANK_TOLERANCE * np.linalg.norm(Z, axis=1))
 
     def coefficients(self, mean: Floats, covariance: Floats) -> "Coefficients":
         """A posterior over θ in these coordinates, in the user's units."""
@@ -77,16 +93,15 @@ def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = 
     glance = rows.fold(lambda chunk: _glance(select(chunk), stride), _merge_glances)
     sample = np.concatenate(glance.samples)
     centre, scale = _robust_location(sample if len(sample) else glance.low[None], glance.low, glance.high, intercept)
-    frame = Frame(intercept, centre, scale, np.empty((0, 0)), np.empty(0), np.empty((0, 0)), 0.0, 0.0, count)
+    frame = replace(Frame.as_given(rows.n_features, intercept, count), centre=centre, scale=scale)
 
-    basis, spreads = _principal_axes(_triangle(frame.standardized(sample, TAME_ENTRY)), len(sample), intercept)
-    if stride > 1 and len(spreads) < np.isfinite(scale).sum():  # the rows outside the sample may span more
+    axes = _with_axes(frame, _triangle(frame.standardized(sample, TAME_ENTRY)), len(sample))
+    if stride > 1 and len(axes.spreads) < np.isfinite(scale).sum():  # the rows outside the sample may span more
         triangle = rows.fold(
             lambda chunk: _triangle(frame.standardized(select(chunk).X, TAME_ENTRY)),
             lambda first, second: _triangle(np.vstack([first, second])),
         )
-        basis, spreads = _principal_axes(triangle, count, intercept)
-    axes = replace(frame, basis=basis, spreads=spreads)
+        axes = _with_axes(frame, triangle, count)
 
     gram, longest = rows.fold(
         lambda chunk: _second_moments(axes.coordinates(select(chunk).X)),
@@ -108,7 +123,7 @@ def _select(keep: Callable[[Chunk], Bools] | None, chunk: Chunk) -> Chunk:
 
 
 def _glance(chunk: Chunk, stride: int) -> _Glance:
-    return _Glance(*_column_range(chunk.X), [chunk.X[-chunk.start % stride :: stride].copy()])
+    return _Glance(*column_range(chunk.X), [chunk.X[-chunk.start % stride :: stride].copy()])
 
 
 def _merge_glances(first: _Glance, second: _Glance) -> _Glance:
@@ -141,18 +156,15 @@ def _triangle(matrix: Floats) -> Floats:
     return np.linalg.qr(matrix, mode="r") if len(matrix) else matrix
 
 
-def _principal_axes(triangle: Floats, count: int, intercept: bool) -> tuple[Floats, Floats]:
-    """The basis and spreads, from the R factor of `count` standardized rows."""
-    width = triangle.shape[1]
-    slopes = triangle[int(intercept) :, 1:] / np.sqrt(max(count, 1))
+def _with_axes(frame: Frame, triangle: Floats, count: int) -> Frame:
+    """The principal axes, from the R factor of `count` standardized rows."""
+    slopes = triangle[int(frame.intercept) :, 1:] / np.sqrt(max(count, 1))
     _, spreads, axes = np.linalg.svd(slopes, full_matrices=False)
     kept = spreads > RANK_TOLERANCE * spreads.max(initial=0.0)
-    basis = np.vstack([np.zeros(kept.sum()), axes[kept].T / spreads[kept]])
-    if intercept:
-        if len(triangle):
-            basis[0] = -(triangle[0, 1:] / triangle[0, 0]) @ basis[1:]
-        basis = np.column_stack([np.eye(width, 1), basis])
-    return np.ascontiguousarray(basis), spreads[kept]
+    shift = triangle[0, 1:] / triangle[0, 0] if frame.intercept and len(triangle) else frame.shift
+    axes = axes[kept].T / spreads[kept]
+    basis = np.column_stack([np.eye(1 + len(shift), int(frame.intercept)), np.vstack([-shift @ axes, axes])])
+    return replace(frame, shift=shift, basis=np.ascontiguousarray(basis), spreads=spreads[kept])
 
 
 def _second_moments(U: Floats) -> tuple[Floats, float]:
@@ -160,7 +172,7 @@ def _second_moments(U: Floats) -> tuple[Floats, float]:
 
 
 @compiled
-def _column_range(X: Floats) -> tuple[Floats, Floats]:
+def column_range(X: Floats) -> tuple[Floats, Floats]:
     low, high = np.full(X.shape[1], np.inf), np.full(X.shape[1], -np.inf)
     for i in range(X.shape[0]):
         for j in range(X.shape[1]):
@@ -170,7 +182,7 @@ def _column_range(X: Floats) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _standardize(X: Floats, centre: Floats, scale: Floats, one: float, longest_entry: float) -> Floats:
+def standardize(X: Floats, centre: Floats, scale: Floats, one: float, longest_entry: float) -> Floats:
     n, width = X.shape
     Z = np.empty((n, 1 + width))
     for i in range(n):

@@ -88,6 +88,17 @@ class ArrayRows(Rows):
         return self.X, self.y
 
 
+def labelled_rows(rows: Rows, stride: int = 1) -> ArrayRows:
+    """Of every `stride`-th row, those with a label, in memory."""
+
+    def thin(chunk: Chunk) -> list[Chunk]:
+        every = slice(-chunk.start % stride, None, stride)
+        return [Chunk(0, chunk.X[every].copy(), chunk.y[every].copy()).labelled()]
+
+    pieces = rows.fold(thin, list.__add__)
+    return ArrayRows(np.concatenate([piece.X for piece in pieces]), np.concatenate([piece.y for piece in pieces]))
+
+
 def add_fields(first: Result, second: Result) -> Result:
     """The `merge` for measures that are named tuples of sums."""
     return type(first)(*(a + b for a, b in zip(first, second, strict=True)))  # type: ignore[call-overload]

@@ -1,0 +1,55 @@
+"""The hinge loss (1 - z)₊ of a margin z = y⟨x, θ⟩ in units of γ, at the paper's largest learning rate."""
+
+import math
+
+from slabagg.numerics import normal
+from slabagg.numerics.compiled import compiled, inlined
+
+RATE = 0.3  # ηγ
+
+
+@inlined
+def energy(z: float) -> float:
+    return RATE * (1 - z) if z < 1 else 0.0
+
+
+@inlined
+def vote(z: float) -> float:
+    return 0.0 if z < -1 else 1.0 if z > 1 else (1 + z) / 2
+
+
+@inlined
+def force(z: float) -> float:
+    return RATE if z < 1 else 0.0
+
+
+@compiled
+def tilted(mean: float, variance: float) -> tuple[float, float, float]:
+    """The tilted law is two truncated Gaussians that meet at z = 1; their masses go as 1 / hazard."""
+    sd = math.sqrt(max(variance, 1e-24))
+    above = (mean - 1) / sd
+    below = -above - RATE * sd
+    if above > 25:
+        return 0.0, 0.0, 0.0
+    if below > 25:
+        return RATE * (mean - 1) + (RATE * sd) ** 2 / 2, RATE, 0.0
+    hazard_above, hazard_below = normal.hazard(above), normal.hazard(below)
+    share_below = hazard_above / (hazard_above + hazard_below)
+    share_above = hazard_below / (hazard_above + hazard_below)
+    kink = RATE * share_below * hazard_below / sd - RATE**2 * share_below * share_above
+    return normal.log_cdf(above) - math.log(share_above), RATE * share_below, kink
+
+
+@compiled
+def mean_votes(mean: float, variance: float) -> tuple[float, float]:
+    sd = math.sqrt(max(variance, 1e-24))
+    if sd > 1e4:  # the ramp is a step at this scale, and the difference below would cancel
+        lesser = normal.cdf(-abs(mean) / sd)
+    else:
+        lesser = max(0.0, (_mean_positive_part(1 - abs(mean), sd) - _mean_positive_part(-1 - abs(mean), sd)) / 2)
+    return (lesser, 1 - lesser) if mean > 0 else (1 - lesser, lesser)
+
+
+@inlined
+def _mean_positive_part(mean: float, sd: float) -> float:
+    return mean * normal.cdf(mean / sd) + sd * normal.pdf(mean / sd)

@@ -1,0 +1,41 @@
+"""Cholesky factors of small matrices for compiled code, where LAPACK's would raise on a nearly singular one."""
+
+import math
+
+import numpy as np
+
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.compiled import compiled
+
+LEAST_PIVOT = 1e-15  # as a share of its diagonal entry: anything smaller is rounding
+
+
+@compiled
+def cholesky(matrix: Floats) -> Floats:
+    """The lower factor, from the lower triangle."""
+    size = len(matrix)
+    factor = np.zeros((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = value / factor[j, j]
+            else:
+                factor[i, i] = math.sqrt(max(value, LEAST_PIVOT * matrix[i, i], 1e-300))
+    return factor
+
+
+@compiled
+def inverse_lower(factor: Floats) -> Floats:
+    size = len(factor)
+    inverse = np.zeros((size, size))
+    for i in range(size):
+        inverse[i, i] = 1.0
+        for k in range(i):
+            for j in range(k + 1):
+                inverse[i, j] -= factor[i, k] * inverse[k, j]
+        for j in range(i + 1):
+            inverse[i, j] /= factor[i, i]
+    return inverse
