@@ -2,6 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from slabagg.numerics import losses
 from slabagg.numerics.arrays import Floats, State
 
 
@@ -11,16 +14,55 @@ class Forecast(NamedTuple):
     log_votes: Floats  # (n, 2): the logs of the vote for -1 and for +1, which sum to one
     log_gains: Floats  # (n,): the change in the expert's log-weight; 0 where there was no label
 
+    @classmethod
+    def of(cls, kind: int, votes: Floats, y: Floats, log_evidence: Floats) -> "Forecast":
+        """The logistic loss weighs an expert by its evidence, and the hinge loss by the votes that it issued."""
+        if kind == losses.HINGE:
+            wrong = np.where(y > 0, votes[:, 0], votes[:, 1] * (y < 0))
+            log_evidence = -losses.mistake_energy(kind) * wrong
+        return cls(np.log(np.maximum(votes, losses.LEAST_VOTE)), log_evidence)
+
+    def weighted(self, log_weight: float) -> tuple[Floats, float]:
+        """The votes times the weight that the expert had in each round, starting from `log_weight`; and its last."""
+        log_weights = np.cumsum(np.concatenate([[log_weight], self.log_gains]))
+        return log_weights[:-1, None] + self.log_votes, float(log_weights[-1])
+
+
+class Mixture(NamedTuple):
+    """Weighted Gaussians over θ, each read out with several shares of its variance. Points have roots of no depth."""
+
+    weights: Floats  # (components, readouts), which sum to one
+    means: Floats  # (components, rank)
+    roots: Floats  # (components, depth, rank): a covariance is rootᵀ root
+    readouts: Floats
+
+    @classmethod
+    def of_points(cls, weights: Floats, points: Floats) -> "Mixture":
+        return cls(weights[:, None].copy(), points.copy(), np.empty((len(points), 0, points.shape[1])), np.ones(1))
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance."""
+        shares = self.weights.sum(axis=1)
+        mean = shares @ self.means
+        spread = np.concatenate([(self.means - mean)[:, None], self.roots], axis=1) * np.sqrt(shares)[:, None, None]
+        return mean, np.tensordot(spread, spread, axes=([0, 1], [0, 1]))
+
+    def mapped(self, matrix: Floats) -> "Mixture":
+        """Over matrix · θ."""
+        return self._replace(means=self.means @ matrix.T, roots=self.roots @ matrix.T)
+
 
 class Sampler(Protocol):
-    """Exponential weights over θ with a centred Gaussian prior.
-
-    For the logistic loss a gain is the estimate of the log evidence's increment. For the hinge loss it is -η times
-    the loss of the clipped mean that was issued.
-    """
+    """Exponential weights over θ with a centred Gaussian prior."""
 
     def play(self, U: Floats, y: Floats) -> Forecast:
         """Predict each row of U (n, rank), then learn its label unless that is NaN."""
+
+    def posterior(self) -> Mixture:
+        """A copy of the posterior as it is now."""
+
+    def tallies(self) -> dict[str, float]:
+        """Counts for the diagnostics, which add up over samplers."""
 
     def state(self) -> State: ...
 
