@@ -59,10 +59,12 @@ def show_run(summary: dict[str, Any], out: str) -> None:
         "best in hindsight": f"at least {summary['comparator_loss']:.6g}",
         "regret": f"at most {summary['regret']:.6g}, against a bound of {summary['regret_bound']:.6g}",
         "certificate": _verdict(summary),
-        **{family: own["headline"] for family, own in facts["families"].items() if "headline" in own},
     }
     for name, text in lines.items():
         say(f"  {name:<19}{text}")
+    for family, own in facts["families"].items():
+        for number, text in enumerate(own.get("headline", "").splitlines()):
+            say(f"  {'' if number else family:<19}{text}")
     say(f"Wrote {out} in {summary['seconds']:.1f} s")
 
 

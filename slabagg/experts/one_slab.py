@@ -1,0 +1,73 @@
+"""Groups that are one sampler over the slab that holds every row."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from slabagg.experts.group import Block, Expert, Group
+from slabagg.numerics.arrays import Floats, State, nest, unnest
+from slabagg.numerics.frame import Frame
+from slabagg.numerics.whitening import whiten
+from slabagg.samplers.diagnostics import describe_sampling
+from slabagg.samplers.sampler import Sampler
+
+LEAST_EIGENVALUE = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
+
+
+def paper_alpha(n_rows: int) -> float:
+    return float(n_rows) ** -3
+
+
+def slab_coordinates(X: Floats, intercept: bool, alpha: float) -> Floats:
+    """A slab's rows in the coordinates that make the paper's prior, exp(-α θᵀ(Σxxᵀ)θ), standard normal."""
+    return whiten(X, intercept) / math.sqrt(2 * alpha)
+
+
+def prior_shape(gram: Floats, alpha: float) -> Floats:
+    """The same from Σxxᵀ alone, as for rows that stream: the rows times this matrix."""
+    values, vectors = np.linalg.eigh(gram)
+    return vectors / np.sqrt(2 * alpha * np.maximum(values, LEAST_EIGENVALUE * values.max(initial=0.0)))
+
+
+class OneSlab(Group):
+    family = "full slab"
+    n_experts = 1
+
+    def __init__(self, sampler: Sampler, coordinates: Callable[[Block], Floats], mass: float) -> None:
+        self.sampler, self.coordinates, self.log_weight = sampler, coordinates, math.log(mass)
+
+    def play(self, block: Block) -> Floats:
+        votes, self.log_weight = self.sampler.play(self.coordinates(block), block.y).weighted(self.log_weight)
+        return votes
+
+    def state(self) -> State:
+        return {"log_weight": np.array(self.log_weight)} | nest("sampler", self.sampler.state())
+
+    def restore(self, state: State) -> None:
+        self.log_weight = float(state["log_weight"])
+        self.sampler.restore(unnest("sampler", state))
+
+    def experts(self) -> list[Expert]:
+        return [Expert("every row is in the slab", self.log_weight, 0, 0, [], [])]
+
+    def diagnostics(self) -> dict[str, Any]:
+        return describe_sampling(self.sampler.tallies())
+
+
+def looked_up(U: Floats) -> Callable[[Block], Floats]:
+    return partial(_look_up, U)
+
+
+def mapped(frame: Frame, shape: Floats) -> Callable[[Block], Floats]:
+    return partial(_map, frame, frame.basis @ shape)
+
+
+def _look_up(U: Floats, block: Block) -> Floats:
+    return U[block.rows]
+
+
+def _map(frame: Frame, matrix: Floats, block: Block) -> Floats:
+    return frame.standardized(block.X) @ matrix

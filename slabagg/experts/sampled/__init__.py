@@ -1,0 +1,1 @@
+"""Slab-experts sampled by Metropolis-Hastings, for designs with too many to enumerate."""

@@ -1,0 +1,96 @@
+"""One population of chains as a group of experts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from slabagg.experts.group import Block, Expert, Group
+from slabagg.experts.one_slab import paper_alpha, prior_shape
+from slabagg.experts.sampled.chains import Chains
+from slabagg.experts.sampled.priors import ExpertPrior
+from slabagg.experts.sides import LISTED_EXPERTS, describe_sides, slab_expert
+from slabagg.numerics import losses
+from slabagg.numerics.arrays import Floats, State, nest, unnest
+from slabagg.numerics.stream import new_stream
+from slabagg.settings import Settings
+
+FAMILY = "sampled slabs"
+FATES = ("alive", "outweighed", "contradicted")
+ALIVE, OUTWEIGHED, CONTRADICTED = range(3)
+RETIREMENT_SLACK = 20.0
+
+
+class Population(Group):
+    family = FAMILY
+
+    def __init__(self, X: Floats, U: Floats, prior: ExpertPrior, settings: Settings, mass: float, number: int) -> None:
+        """U holds the rows of X in the frame's coordinates."""
+        assert settings.particles
+        self.X, self.U, self.prior, self.settings, self.mass, self.number = X, U, prior, settings, mass, number
+        self.n_experts, self.log_weight = settings.particles, math.log(mass)
+        self.fate, self.dropped_share = ALIVE, 0.0
+        self._chains: Chains | None = None
+
+    @property
+    def chains(self) -> Chains:
+        """Built where they run."""
+        if self._chains is None:
+            # θ's coordinates whiten a typical slab, in which the rows that may leave it count as of ordinary length.
+            lengths, typical = np.linalg.norm(self.U, axis=1), self.U.copy()
+            far, ordinary = self.prior.candidates, np.median(lengths[lengths > 0])
+            typical[far] *= (ordinary / np.maximum(lengths[far], ordinary))[:, None]
+            alpha, stream = paper_alpha(len(self.U)), new_stream(self.settings.seed, FAMILY, self.number)
+            U = self.U @ prior_shape(typical.T @ typical, alpha)
+            self._chains = Chains(losses.KINDS[self.settings.loss], U, alpha, self.prior, self.n_experts, stream)
+        return self._chains
+
+    def play(self, block: Block) -> Floats:
+        if self.fate != ALIVE:
+            return np.full((len(block.y), 2), -np.inf)
+        votes, self.log_weight = self.chains.play_rows(block.rows, block.y).weighted(self.log_weight)
+        if self.log_weight == -np.inf:
+            self.fate = CONTRADICTED
+        return votes
+
+    def review(self, total_log_weight: float) -> None:
+        """A good slab may trail by what it costs to learn θ, at most 2 d log T. One that trails by more is retired."""
+        n_rows, rank = self.U.shape
+        if self.fate == ALIVE and self.log_weight < total_log_weight - 2 * rank * math.log(n_rows) - RETIREMENT_SLACK:
+            self.fate, self.dropped_share = OUTWEIGHED, math.exp(self.log_weight - total_log_weight)
+            self.log_weight = -np.inf
+
+    def state(self) -> State:
+        own = {"standing": np.array([self.log_weight, self.dropped_share]), "fate": np.array(self.fate)}
+        return own | nest("chains", self.chains.state())
+
+    def restore(self, state: State) -> None:
+        (self.log_weight, self.dropped_share), self.fate = state["standing"].tolist(), int(state["fate"])
+        self.chains.restore(unnest("chains", state))
+
+    def experts(self) -> list[Expert]:
+        if self.fate != ALIVE:
+            return []
+        _, firsts, expert_of = np.unique(self.chains.expert_keys(), return_index=True, return_inverse=True)
+        shares, experts = np.bincount(expert_of, self.chains.weights), []
+        for rank, k in enumerate(np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]):
+            sides = np.zeros(len(self.U), np.int8)
+            sides[self.prior.candidates] = self.chains.sides[:, firsts[k]]
+            description = f"{self.prior.name}: {describe_sides(sides, self.X)}"
+            experts.append(
+                slab_expert(description, self.log_weight + math.log(shares[k]), sides, rank < LISTED_EXPERTS)
+            )
+        return experts
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {
+            "stratum": self.prior.name,
+            "prior_mass": self.mass,
+            "fate": FATES[self.fate],
+            "dropped_share": self.dropped_share,
+            "log_evidence": self.log_weight - math.log(self.mass),
+            "chains": len(self.chains.weights),
+            "effective_sample_size": self.chains.effective_size(),
+            "distinct_experts_visited": len(self.chains.visited),
+            "tallies": self.chains.tallies(),
+        }
