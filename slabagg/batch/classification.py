@@ -1,0 +1,127 @@
+"""`fit` for the logistic and hinge losses."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slabagg.batch.laplace import find_mode
+from slabagg.batch.learners import Prior, learn_at_once, learn_in_turn
+from slabagg.batch.posteriors import Moment, PosteriorAverage, Voice
+from slabagg.batch.predictor import Fit
+from slabagg.batch.pretrained import learn_pretrained
+from slabagg.batch.replay import Replay, shuffled
+from slabagg.batch.separation import find_separation
+from slabagg.engine.choice import choose_sampler
+from slabagg.engine.plan import make_plan
+from slabagg.experts.ladder import UNIT_SCALE_RUNGS, describe_rung, ladder_rungs
+from slabagg.experts.one_slab import paper_alpha, prior_shape
+from slabagg.numerics import losses
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.frame import Coefficients, Frame, survey
+from slabagg.numerics.newton import Objective
+from slabagg.numerics.rows import Rows, labelled_rows
+from slabagg.numerics.stream import new_stream
+from slabagg.samplers.gaussian import GaussianSampler
+from slabagg.samplers.particles import ParticleSampler
+from slabagg.samplers.rungs import Rungs
+from slabagg.samplers.sampler import Mixture, Sampler
+from slabagg.settings import Settings
+
+FEW_ROWS, FEW_ROWS_PER_DIMENSION = 3000, 50
+PROPAGATION_WORK = 3e7  # rows × dimension², up to which every rung gets a posterior of its own
+STORED_PARTICLES = 1024
+
+
+class _Learned(NamedTuple):
+    frame: Frame
+    moments: list[Moment]
+    mean: Floats
+    covariance: Floats
+    reason: str
+    facts: dict[str, Any]
+
+
+def fit_classification(rows: Rows, names: list[str], settings: Settings) -> Fit:
+    if settings.method in ("enumerate", "mcmc"):
+        return _fit_replay(rows, names, settings)
+    settings = replace(settings, method="full", sampler=choose_sampler("full", settings))
+    if settings.algorithm == "pretrained":
+        settings = replace(settings, prior="paper", sampler="gaussian", average="all")
+        frame, moments, facts = learn_pretrained(*_labelled(rows, settings), settings.intercept)
+        reason = f"Half the rows train a separator, and half weigh it against an EWA with α = {facts['alpha']:.3g}."
+        learned = _Learned(frame, moments, *moments[-1].voices[0].mixture.moments(), reason, facts)
+    else:
+        learned = _learn(rows, settings)
+    frame = learned.frame
+    coefficients = Coefficients(
+        *(settings.margin * own for own in frame.coefficients(learned.mean, learned.covariance))
+    )
+    facts, notices = find_separation(rows, frame, names, coefficients)
+    predictor = PosteriorAverage(frame, [moment.pruned() for moment in learned.moments], settings)
+    return Fit(predictor, settings, learned.reason, frame.rank, coefficients, None, notices, learned.facts | facts)
+
+
+def _learn(rows: Rows, settings: Settings) -> _Learned:
+    kind = losses.KINDS[settings.loss]
+    frame, priors = _priors(rows, settings)
+    few = rows.n_rows <= min(max(FEW_ROWS, FEW_ROWS_PER_DIMENSION * frame.rank), PROPAGATION_WORK / (1 + frame.rank**2))
+    in_turn = settings.average == "all" or settings.sampler == "particles"
+    if not few and not in_turn:
+        return _learn_mode(rows, frame, priors[-1], settings)
+    X, y = _labelled(rows, settings)
+    U = frame.coordinates(X)
+    if in_turn:
+        samplers: list[Sampler] = [GaussianSampler(kind, prior.rungs) for prior in priors]
+        if settings.sampler == "particles":
+            count = settings.particles or STORED_PARTICLES
+            samplers[0] = ParticleSampler(kind, frame.rank, count, new_stream(settings.seed, "fit"))
+        moments = learn_in_turn(list(zip(priors, samplers, strict=True)), U, y, settings.average)
+        which = "the average over all rounds" if settings.average == "all" else "the last round"
+        reason = f"The rows were played in random order, and the model is {which}."
+    else:
+        moments = [Moment(1.0, [learn_at_once(kind, prior, y[:, None] * U) for prior in priors])]
+        reason = "Each prior has its own posterior, weighted by how well it predicts a row from the others."
+    leader = max(moments[-1].voices, key=lambda voice: voice.log_weight)
+    return _Learned(frame, moments, *leader.mixture.moments(), reason, {})
+
+
+def _priors(rows: Rows, settings: Settings) -> tuple[Frame, list[Prior]]:
+    """The paper's prior first, and then the ladder if there is one."""
+    if settings.radius is not None:
+        frame = Frame.as_given(rows.n_features, settings.intercept, rows.n_rows)
+        sd = settings.radius / settings.margin / math.sqrt(2 * math.pi)
+        return frame, [Prior(1.0, Rungs.standard(frame.rank), sd * np.eye(frame.rank))]
+    frame, alpha = survey(rows, settings.intercept), paper_alpha(rows.n_rows + 1)
+    paper = Prior(1.0, Rungs.standard(frame.rank), prior_shape(frame.gram, alpha), alpha)
+    if settings.prior == "paper":
+        return frame, [paper]
+    return frame, [paper._replace(mass=0.5), Prior(0.5, ladder_rungs(frame), np.eye(frame.rank))]
+
+
+def _learn_mode(rows: Rows, frame: Frame, prior: Prior, settings: Settings) -> _Learned:
+    """With this many rows the posterior is narrow, and the model predicts with its mode alone."""
+    objective = Objective(losses.KINDS[settings.loss], rows, replace(frame, basis=frame.basis @ prior.shape))
+    on_ladder = settings.prior == "adaptive"
+    mode = find_mode(objective, prior.rungs, UNIT_SCALE_RUNGS if on_ladder else [0])
+    mean, covariance = prior.shape @ mode.theta, prior.shape @ mode.covariance @ prior.shape.T
+    under = f"the prior with the most evidence: {describe_rung(mode.rung)}" if on_ladder else "the prior asked for"
+    moment = Moment(1.0, [Voice(0.0, Mixture.of_points(np.ones(1), mean[None]))])
+    return _Learned(frame, [moment], mean, covariance, f"The model is the posterior's mode under {under}.", {})
+
+
+def _fit_replay(rows: Rows, names: list[str], settings: Settings) -> Fit:
+    resolved = make_plan(rows, settings).settings  # refuses too many experts now, not at the first prediction
+    full = fit_classification(rows, names, replace(settings, method="full", sampler="gaussian", average="last"))
+    return replace(
+        full,
+        predictor=Replay(*shuffled(*rows.gather(), settings.seed), resolved),
+        settings=resolved,
+        reason="A new row changes the set of slab-experts, so the model holds the training rows and replays them for "
+        "each prediction. The coefficients are the full slab's.",
+    )
+
+
+def _labelled(rows: Rows, settings: Settings) -> tuple[Floats, Floats]:
+    return shuffled(*labelled_rows(rows).gather(), settings.seed)

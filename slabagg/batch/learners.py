@@ -1,0 +1,66 @@
+"""Full-slab experts for a batch, and the two ways in which they learn rows that are held in memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from slabagg.batch.posteriors import Moment, Voice
+from slabagg.numerics.arrays import Floats, Ints
+from slabagg.samplers.propagation import left_out_log_weights, settle
+from slabagg.samplers.rungs import Rungs
+from slabagg.samplers.sampler import Mixture, Sampler
+
+SETTLED = 0.002
+EVERY_ROUND_UP_TO, GROWTH = 64, 1.04
+
+
+class Prior(NamedTuple):
+    mass: float
+    rungs: Rungs
+    shape: Floats  # θ in the frame's coordinates is this times the θ that the rungs are about
+    alpha: float = 0.0  # see Voice
+
+
+def learn_at_once(kind: int, prior: Prior, signed: Floats) -> Voice:
+    """Each rung's posterior given all rows, weighted by how well it predicts each row from the others.
+
+    Unlike the weights of a sequential run, these do not depend on an order.
+    """
+    rungs, rows = prior.rungs, signed @ prior.shape
+    means, roots = np.zeros(rungs.variances.shape), rungs.roots()
+    log_weights = np.log(rungs.weights())
+    for k, variances in enumerate(rungs.variances):
+        refit = settle(kind, rows, variances, means[k], roots[k], np.zeros((len(rows), 2)), SETTLED)
+        log_weights[k] += left_out_log_weights(kind, refit.cavities, rungs.readouts) if not refit.undone else -1e300
+    total = float(logsumexp(log_weights))
+    mixture = Mixture(np.exp(log_weights - total), means, roots, rungs.readouts)
+    return Voice(math.log(prior.mass) + total, mixture.mapped(prior.shape), prior.alpha)
+
+
+def moments_of(n_labels: int, average: str) -> tuple[Ints, Floats]:
+    """After how many labels the posterior is kept, and each one's share of the average.
+
+    The average over all n + 1 rounds is exact over the first ones; later rounds are interpolated between kept ones.
+    """
+    if average == "last":
+        return np.array([n_labels]), np.ones(1)
+    counts = [0]
+    while counts[-1] < n_labels:
+        counts.append(min(n_labels, counts[-1] + 1 if counts[-1] < EVERY_ROUND_UP_TO else int(counts[-1] * GROWTH)))
+    gaps = np.diff(counts, prepend=-1, append=n_labels + 1)
+    return np.array(counts), (gaps[:-1] + gaps[1:]) / 2 / (n_labels + 1)
+
+
+def learn_in_turn(learners: list[tuple[Prior, Sampler]], U: Floats, y: Floats, average: str) -> list[Moment]:
+    """Play the rows in order, as a run does, and keep the moments that the average needs."""
+    log_weights, moments, start = [math.log(prior.mass) for prior, _ in learners], [], 0
+    for stop, share in zip(*moments_of(len(y), average), strict=True):
+        voices = []
+        for k, (prior, sampler) in enumerate(learners):
+            log_weights[k] += float(sampler.play(U[start:stop] @ prior.shape, y[start:stop]).log_gains.sum())
+            voices.append(Voice(log_weights[k], sampler.posterior().mapped(prior.shape), prior.alpha))
+        moments.append(Moment(float(share), voices))
+        start = stop
+    return moments

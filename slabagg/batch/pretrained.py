@@ -1,0 +1,53 @@
+"""Algorithm 3: an EWA under a very wide prior, mixed with a separator that was trained on the other half."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from slabagg.batch.learners import Prior, learn_in_turn, moments_of
+from slabagg.batch.posteriors import Moment, Voice
+from slabagg.errors import InputError
+from slabagg.experts.one_slab import prior_shape
+from slabagg.numerics import losses
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.frame import Frame, survey
+from slabagg.numerics.rows import ArrayRows
+from slabagg.numerics.svm import max_margin_direction_of_many
+from slabagg.samplers.gaussian import GaussianSampler
+from slabagg.samplers.rungs import Rungs
+from slabagg.samplers.sampler import Mixture
+
+WIDEST_MARGINS = 1e8  # the prior's spread; the paper's T⁴ is past what float64 resolves beside a margin of 1
+CERTAIN = 1e100  # a θ this long votes 0 or 1
+
+
+def learn_pretrained(X: Floats, y: Floats, intercept: bool) -> tuple[Frame, list[Moment], dict[str, Any]]:
+    """From labelled rows in random order: the frame, the moments of the average, and diagnostics."""
+    T = len(y) // 2
+    if T < 2:
+        raise InputError(f"algorithm pretrained splits the rows in two, and needs at least 4 labels, not {len(y)}")
+    frame = survey(ArrayRows(X[:T], y[:T]), intercept)
+    U = frame.coordinates(X[:T])
+    separating = max_margin_direction_of_many(y[T:, None] * frame.coordinates(X[T:]))
+    direction = np.eye(1, frame.rank)[0] if separating is None else separating
+
+    paper = float(T + 1) ** -9
+    alpha = max(paper, 1 / (2 * T * WIDEST_MARGINS**2))
+    prior = Prior(0.5, Rungs.standard(frame.rank), prior_shape(frame.gram, alpha), alpha)
+    moments = learn_in_turn([(prior, GaussianSampler(losses.LOGISTIC, prior.rungs))], U, y[:T], "all")
+
+    floor = 1 / (2 * T)
+    gains = np.where(y[:T] * (U @ direction) >= 0, math.log1p(-floor), math.log(floor))
+    log_weights = np.cumsum(np.r_[math.log(0.5), gains])[moments_of(T, "all")[0]]
+    separator = Mixture.of_points(np.ones(1), CERTAIN * direction[None])
+    for moment, log_weight in zip(moments, log_weights.tolist(), strict=True):
+        moment.voices.append(Voice(log_weight, separator, floor=floor))
+    last_ewa, last_separator = (voice.log_weight for voice in moments[-1].voices)
+    facts = {
+        "alpha": alpha,
+        "paper_alpha": paper,
+        "pretraining_separable": separating is not None,
+        "separator_weight": math.exp(last_separator - np.logaddexp(last_ewa, last_separator)),
+    }
+    return frame, moments, facts

@@ -1,0 +1,75 @@
+"""Which columns separate the classes. Maximum likelihood has no finite answer there, so the prior sets their size."""
+
+from typing import Any
+
+import numpy as np
+
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.compiled import compiled
+from slabagg.numerics.frame import Coefficients, Frame
+from slabagg.numerics.rows import Chunk, Rows, labelled_rows
+from slabagg.numerics.svm import max_margin_direction_of_many
+
+MOST_NAMED = 8
+MOST_SVM_CELLS = 2 * 10**6
+MOST_SVM_RANK = 300
+CONSEQUENCE = "The signs of such coefficients can be trusted; their sizes come mostly from the prior"
+
+
+def find_separation(
+    rows: Rows, frame: Frame, names: list[str], coefficients: Coefficients
+) -> tuple[dict[str, Any], list[str]]:
+    """Diagnostics and notices. A column separates partly if the two classes' ranges on it only touch."""
+    low, high = rows.fold(_ranges, lambda a, b: (np.minimum(a[0], b[0]), np.maximum(a[1], b[1])))
+    if np.isinf(low).any():  # a class is absent
+        return {"separating_columns": [], "separable": False}, []
+    threshold_above, threshold_below = (
+        (low[::-1], high) if frame.intercept else (np.minimum(low[::-1], 0), np.maximum(high, 0))
+    )
+    wholly = ((high < threshold_above) & (threshold_below < low[::-1])).any(axis=0)
+    partly = ((high <= threshold_above) & (threshold_below <= low[::-1])).any(axis=0) & np.isfinite(frame.scale)
+    notices = [
+        f"The classes are separated {how} by {_listed(names, np.flatnonzero(chosen))}. {CONSEQUENCE}"
+        for how, chosen in (("completely", wholly), ("in part", partly & ~wholly))
+        if chosen.any()
+    ]
+    separable = bool(wholly.any()) or _jointly_separable(rows, frame, coefficients)
+    if separable and not wholly.any():
+        clarity = np.abs(coefficients.estimate[1:]) / np.where(coefficients.sd[1:] > 0, coefficients.sd[1:], np.inf)
+        leading = _listed(names, np.argsort(-clarity)[:3])
+        notices.append(f"The classes are separated completely by the columns together, led by {leading}. {CONSEQUENCE}")
+    return {"separating_columns": [names[j] for j in np.flatnonzero(partly)], "separable": separable}, notices
+
+
+def _jointly_separable(rows: Rows, frame: Frame, coefficients: Coefficients) -> bool:
+    """Exactly if the rows are few; else whether the fitted coefficients make no mistake."""
+    if rows.n_rows * frame.rank <= MOST_SVM_CELLS and frame.rank <= MOST_SVM_RANK:
+        held = labelled_rows(rows)
+        return max_margin_direction_of_many(held.y[:, None] * frame.coordinates(held.X, 1.0)) is not None
+
+    def errs(chunk: Chunk) -> bool:
+        return bool(np.any(chunk.y * (coefficients.estimate[0] + chunk.X @ coefficients.estimate[1:]) <= 0))
+
+    return not rows.fold(errs, max)
+
+
+def _listed(names: list[str], chosen: np.ndarray) -> str:
+    more = f" and {len(chosen) - MOST_NAMED} more" if len(chosen) > MOST_NAMED else ""
+    return ", ".join(repr(names[j]) for j in chosen[:MOST_NAMED]) + more
+
+
+def _ranges(chunk: Chunk) -> tuple[Floats, Floats]:
+    return _class_ranges(chunk.X, chunk.y)
+
+
+@compiled
+def _class_ranges(X: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest value (class, column)."""
+    low, high = np.full((2, X.shape[1]), np.inf), np.full((2, X.shape[1]), -np.inf)
+    for i in range(len(y)):
+        if not np.isnan(y[i]):
+            least, greatest = low[int(y[i] > 0)], high[int(y[i] > 0)]
+            for j in range(X.shape[1]):
+                least[j] = X[i, j] if X[i, j] < least[j] else least[j]
+                greatest[j] = X[i, j] if X[i, j] > greatest[j] else greatest[j]
+    return low, high
