@@ -37,13 +37,16 @@ class Triangle:
     def of(cls, X: Floats, y: Floats) -> "Triangle":
         """The triangle of labelled rows, by the far quicker cross-product where that is well conditioned."""
         products = cross_products(X, y)
-        used = np.flatnonzero(np.diag(products) > SMALLEST_PIVOT)
-        norms, inner = np.sqrt(np.diag(products)[used]), np.ix_(used, used)
-        triangle = cls.ridge(X.shape[1])
-        if len(y) > len(used) > 0 and np.linalg.eigvalsh(products[inner] / norms / norms[:, None])[0] > SAFE_EIGENVALUE:
-            triangle.cells[inner] = _cells(np.linalg.cholesky(products[inner]).T)
-        else:
+        used = np.flatnonzero(np.diag(products)[:-1] > SMALLEST_PIVOT)
+        gram, triangle = products[np.ix_(used, used)], cls.ridge(X.shape[1])
+        norms = np.sqrt(np.diag(gram))
+        if not len(y) > len(used) > 0 or np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < SAFE_EIGENVALUE:
             triangle.learn(X, y)
+            return triangle
+        root = np.linalg.cholesky(gram).T
+        explained = solve_triangular(root, products[used, -1], trans="T")
+        triangle.cells[np.ix_(used, used)], triangle.cells[used, -1] = _cells(root), explained / np.diag(root)
+        triangle.cells[-1, -1] = max(products[-1, -1] - explained @ explained, 0.0)
         return triangle
 
     @classmethod

@@ -11,7 +11,7 @@ from slabagg.numerics.rows import Chunk, Rows
 from slabagg.numerics.span import Span
 from slabagg.numerics.substitution import Substitution
 
-ROUNDING = 1e-12  # taken off a lower bound for each label, in units of m²
+ROUNDING = 1e-11  # taken off a lower bound for each label, in units of m²
 LOG_MULTIPLIERS = (-600.0, 600.0)
 BISECTIONS = 50
 
