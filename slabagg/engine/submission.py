@@ -56,7 +56,7 @@ class Jobs:
             ended = info.status.is_terminal()
             lines = log.split("\n")[: None if ended else -1]  # the last may be half written
             for line in lines[shown:]:
-                if line and not line.startswith(RAYS_OWN_LINES):
+                if line and not any(words in line for words in RAYS_OWN_LINES):
                     show(line)
             shown = max(shown, len(lines))
             if ended:

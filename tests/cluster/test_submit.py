@@ -1,0 +1,95 @@
+"""Jobs on the two-node cluster, which demands a token."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+from cluster_support import USES_RAY, assert_same_rounds, sample, slabagg
+
+from slabagg.engine.submission import Jobs
+
+pytestmark = USES_RAY
+
+JOBS = Path(__file__).parents[2] / "jobs"
+AWKWARD = "the 'label'; touch $HOME/`echo x` ${PATH}"
+
+
+def test_a_job_writes_what_the_command_would(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pq.write_table(sample(24, 1).rename_columns(["x", AWKWARD]), "my data.parquet")
+    command = "run", "my data.parquet", "--label", AWKWARD, "--method", "enumerate", "--prior", "paper"
+    assert slabagg(*command, "--particles", 64, "--out", "here", "--quiet") == 0
+    assert (
+        slabagg("submit", "--address", cluster.url, "--", *command, "--particles", 64, "--out", "out", "--workers", 2)
+        == 0
+    )
+    assert "certificate" in capsys.readouterr().out
+    assert_same_rounds("out", "here")
+    assert json.loads(Path("out/summary.json").read_text())["workers"] == 2
+
+
+def test_no_wait_prints_the_id_and_a_failed_job_gives_its_status(cluster, tmp_path, capsys):
+    pq.write_table(sample(24, 1), tmp_path / "data.parquet")
+    command = "fit", tmp_path / "data.parquet", "--label", "absent", "--out", tmp_path / "model"
+    assert slabagg("submit", "--address", cluster.url, "--no-wait", "--", *command) == 0
+    log = []
+    assert Jobs(cluster.url).follow(capsys.readouterr().out.strip(), log.append) == 1
+    assert len(log) == 1 and log[0].startswith("Error:") and "absent" in log[0]
+
+
+@pytest.mark.parametrize(("data", "out"), [("absent.csv", "out"), (".", "absent/out")])
+def test_a_path_that_the_cluster_cannot_reach_is_refused_before_the_job(cluster, tmp_path, capsys, data, out):
+    command = "run", tmp_path / data, "--label", "label", "--out", tmp_path / out
+    assert slabagg("submit", "--address", cluster.url, "--no-wait", "--", *command) == 1
+    assert capsys.readouterr().err.startswith(f"Error: on the cluster, {tmp_path}/absent")
+
+
+def test_a_wrong_token_is_one_line(cluster):
+    command = [
+        sys.executable,
+        "-m",
+        "slabagg",
+        "submit",
+        "--address",
+        cluster.url,
+        "--",
+        "fit",
+        "d",
+        "--label=y",
+        "--out=m",
+    ]
+    done = subprocess.run(command, env=os.environ | {"RAY_AUTH_TOKEN": "wrong"}, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.count("\n") == 1 and "RAY_AUTH_TOKEN" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("report out", 2, "run, fit or predict"),
+        ("run data --label y --out out --wrokers 2", 2, "--wrokers"),
+        ("run data --label y --out out", 1, "cannot submit"),
+    ],
+)
+def test_mistakes_that_need_no_cluster(capsys, command, status, message):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        assert slabagg("submit", "--address", f"127.0.0.1:{closed.getsockname()[1]}", "--", *command.split()) == status
+    assert message in capsys.readouterr().err
+
+
+def test_the_entry_points_run_under_rays_own_command(cluster, tmp_path):
+    pq.write_table(sample(50, 2), tmp_path / "data.parquet")
+    both = (
+        f"python online_aggregation.py {tmp_path}/data.parquet --label label --out {tmp_path}/out && "
+        f"python batch_fit.py {tmp_path}/data.parquet --label label --out model"
+    )
+    command = ["ray", "job", "submit", "--address", cluster.url, "--working-dir", JOBS, "--", "sh", "-c", both]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert pq.read_table(tmp_path / "out/rounds.parquet").num_rows == 50
+    assert "model lies in the job's working folder" in done.stdout

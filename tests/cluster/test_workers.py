@@ -1,0 +1,94 @@
+"""Workers give the in-process answer, report errors as one line, and leave Ray as they found it."""
+
+import os
+import socket
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from cluster_support import USES_RAY, assert_same_table, sample, slabagg, write_files
+
+from slabagg import ClusterError, InputError, OnlineClassifier, run
+from slabagg.engine.placement import Placement
+
+pytestmark = USES_RAY
+
+
+def test_a_pass_keeps_its_order_through_a_lost_worker_and_an_error(cluster, tmp_path):
+    def work(part):
+        (tmp_path / str(part)).touch()
+        if part == 30:
+            raise InputError("part 30 is bad")
+        return part, os.getpid()
+
+    with closing(Placement(2, cluster.address)) as placement:
+        results = placement.mapper().map(work, 100)
+        early = [next(results) for _ in range(5)]
+        cluster.kill_worker()
+        later = [next(results) for _ in range(25)]
+        with pytest.raises(InputError) as caught:
+            next(results)
+    assert str(caught.value) == "part 30 is bad"
+    assert [part for part, _ in early + later] == list(range(30))
+    assert os.getpid() not in {pid for _, pid in early + later}
+    assert max(int(path.name) for path in tmp_path.iterdir()) < 40
+
+
+def test_fit_and_predict_on_s3_with_workers_equal_those_in_process(cluster, s3, tmp_path):
+    table = sample(6000, 3).sort_by("label")
+    here, there = write_files(table, tmp_path / "data", 3), write_files(table, s3("data"), 3)
+    workers = "--workers", 2, "--address", cluster.address
+    assert slabagg("fit", here, "--label", "label", "--out", tmp_path / "model") == 0
+    assert slabagg("predict", tmp_path / "model", here, "--out", tmp_path / "p.parquet") == 0
+    assert slabagg("fit", there, "--label", "label", "--out", s3("model"), *workers) == 0
+    assert slabagg("predict", s3("model"), there, "--out", s3("p.parquet"), *workers) == 0
+    assert_same_table(pq.read_table(s3("p.parquet")), pq.read_table(tmp_path / "p.parquet"))
+
+
+def test_more_workers_than_cpus_is_an_error(cluster):
+    with pytest.raises(ClusterError, match="3 workers need 3 CPUs, and the cluster has at most 2"):
+        run(np.arange(8.0)[:, None], [0, 1] * 4, workers=3, address=cluster.address)
+
+
+def test_a_learner_uses_the_callers_ray_and_leaves_it_running(cluster):
+    import ray
+
+    design, options = np.arange(12.0)[:, None], {"method": "full", "prior": "paper"}
+    ray.init(cluster.address)
+    try:
+        # One group, so the second worker has nothing to hold.
+        with OnlineClassifier(design, workers=2, **options) as there, OnlineClassifier(design, **options) as here:
+            for x in design:
+                assert there.predict_proba_one(x)[True] == pytest.approx(here.predict_proba_one(x)[True], abs=1e-9)
+                there.learn_one(x, x[0] > 4)
+                here.learn_one(x, x[0] > 4)
+            assert len(cluster.workers()) == 2
+        assert ray.is_initialized()
+    finally:
+        ray.shutdown()
+
+
+def test_a_local_ray_gives_the_same_rounds_and_starts_no_dashboard(ray_environment, tmp_path):
+    table = sample(20, 1)
+    pq.write_table(table, tmp_path / "data.parquet")
+    flags = "--label", "label", "--method", "enumerate", "--prior", "paper", "--particles", "64", "--quiet"
+    command = [sys.executable, "-m", "slabagg", "run", "data.parquet", "--out", "out", "--workers", "3", *flags]
+    own_logs = ray_environment / "own"
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"RAY_TMPDIR": str(own_logs)}, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    expected = run(table.select(["x0"]), table["label"], method="enumerate", prior="paper", particles=64).rounds
+    assert_same_table(pq.read_table(tmp_path / "out/rounds.parquet"), expected)
+    logs = {path.name for path in (own_logs / "ray/session_latest/logs").iterdir()}
+    assert "raylet.out" in logs and "dashboard.log" not in logs
+
+
+@pytest.mark.parametrize(("prefix", "advice"), [("", "cannot join Ray"), ("http://", "slabagg submit")])
+def test_a_wrong_address_is_refused(ray_environment, prefix, advice):
+    with socket.socket() as closed, pytest.raises(ClusterError, match=advice):
+        closed.bind(("127.0.0.1", 0))
+        address = f"{prefix}127.0.0.1:{closed.getsockname()[1]}"
+        run(pa.table({"x": [1.0, 2.0]}), [0, 1], workers=1, address=address)
