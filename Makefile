@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Ray runs with no network but loopback wherever the system allows that. CI insists on it.
+ISOLATION ?= --if-possible
+OFFLINE := $(BIN)/python .ci/offline.py $(ISOLATION)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+
+.PHONY: demo test lint
+
+demo: .venv/.installed
+	$(BIN)/slabagg run example:breast-cancer --label label --out out/default --overwrite
+	$(OFFLINE) $(BIN)/slabagg run example:breast-cancer --label label --features "mean radius" \
+		--method enumerate --prior paper --workers 2 --out out/enumerated --overwrite
+
+# The tests that start Ray share one cluster, so loadgroup keeps them in one of the two processes.
+test: .venv/.installed-dev
+	$(OFFLINE) $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	touch $@ .venv/.installed
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "slabagg needs Python 3.11: set PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
