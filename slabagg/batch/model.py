@@ -10,12 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.batch.predictor import Fit, Predictor
+from slabagg.io import arrow
 from slabagg.io.dataset import Dataset
 from slabagg.io.details import coefficient_table, sample_table
 from slabagg.io.encoding import Encoding
 from slabagg.io.results import read_details, write_tables
 from slabagg.io.storage import FORMAT_VERSION, MODEL_MARKER, Place, reading
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.rows import split
 from slabagg.numerics.threads import one_blas_thread
 from slabagg.settings import Settings
 
@@ -39,7 +41,8 @@ class Model:
 
     def predict(self, X: Floats) -> Floats:
         with one_blas_thread():
-            return self.predictor.predict(X)
+            pieces = [chunk.X for chunk in split(0, X, np.empty(len(X)))] or [X]
+            return np.concatenate([self.predictor.predict(piece) for piece in pieces])
 
     def predictions(self, dataset: Dataset) -> Iterator[pa.Table]:
         """The output of `slabagg predict`, a part at a time, each computed where the dataset's mapper says."""
@@ -48,7 +51,9 @@ class Model:
             values = np.concatenate([self.predict(chunk.X) for chunk in dataset.part(part)])
             copied = dataset.passthrough(part)
             kept = dict(zip(copied.column_names, copied.columns, strict=True))
-            return pa.table({"row": dataset.part_start(part) + np.arange(len(values)), **kept, **self._columns(values)})
+            return arrow.table(
+                {"row": dataset.part_start(part) + np.arange(len(values)), **kept, **self._columns(values)}
+            )
 
         return dataset.mapper.map(predict_part, dataset.n_parts)
 

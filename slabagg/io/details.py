@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from slabagg.io import arrow
 from slabagg.numerics.frame import Coefficients
 from slabagg.numerics.rows import Chunk, Rows
 
@@ -18,9 +19,9 @@ def coefficient_table(
     """Posterior means with 95% credible intervals, by the normal approximation, and any sparse prior's importances."""
     first = 0 if intercept else 1
     estimate, sd = np.asarray(coefficients.estimate)[first:], np.asarray(coefficients.sd)[first:]
-    table = pa.table(
+    table = arrow.table(
         {
-            "name": pa.array([INTERCEPT, *names][first:], pa.string()),
+            "name": [INTERCEPT, *names][first:],
             "estimate": estimate,
             "sd": sd,
             "low": estimate - NORMAL_QUANTILE_975 * sd,
@@ -29,7 +30,7 @@ def coefficient_table(
     )
     if importance is None:
         return table
-    return table.append_column("importance", pa.array([None, *np.asarray(importance)][first:], pa.float64()))
+    return table.append_column("importance", arrow.from_list([None, *np.asarray(importance).tolist()][first:]))
 
 
 def sample_table(rows: Rows) -> dict[str, pa.Table]:
@@ -41,6 +42,6 @@ def sample_table(rows: Rows) -> dict[str, pa.Table]:
     def thin(chunk: Chunk) -> list[pa.Table]:
         picked = np.arange(-chunk.start % stride, len(chunk.y), stride)
         features = {f"x{j}": column for j, column in enumerate(chunk.X[picked].T)}
-        return [pa.table({"row": chunk.start + picked, "y": chunk.y[picked], **features})]
+        return [arrow.table({"row": chunk.start + picked, "y": chunk.y[picked], **features})]
 
     return {"sample": pa.concat_tables(rows.fold(thin, list.__add__)).combine_chunks()}

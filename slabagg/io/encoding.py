@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from slabagg.errors import InputError
+from slabagg.io import arrow
 from slabagg.io.cells import listed, shown
 from slabagg.io.features import CategoryColumn, Column, NumberColumn
 from slabagg.io.labels import Labels
@@ -50,12 +51,12 @@ class Encoding:
                 data = data if len(positions) == data.shape[1] else np.ascontiguousarray(data[:, positions])
                 missing = count_missing(data, 0, lambda row, at: f"X, row {row}, column {shown(self.columns[at])}")
                 return self.encode_numbers(data), surprise_notices(self.inputs, Surprises(missing, {}))
-            data, _ = as_table(dict(enumerate(data.T)))
+            data = arrow.table(dict(zip(positional_names(data.shape[1]), data.T, strict=True)))
         source = TableSource("X", data)
-        if named and (self._named or set(self.columns) <= set(data.column_names)):
+        if named and (self.named or set(self.columns) <= set(source.schema.names)):
             names = source.find(self.columns, ", which the model needs")
         else:
-            names = source.find([data.column_names[at] for at in self._positions(data.shape[1])])
+            names = source.find([source.schema.names[at] for at in self._positions(data.shape[1])])
         if source.n_rows == 0:
             return np.empty((0, len(self.names))), []
         reading, notices = check_rows(source, self.inputs, names, TextOptions())
@@ -64,7 +65,7 @@ class Encoding:
 
     def transform_one(self, x: Any) -> Floats:
         """The features of one row, a mapping or a sequence: to the last bit what `transform` gives."""
-        if isinstance(x, Mapping) or (hasattr(x, "iloc") and self._named):
+        if isinstance(x, Mapping) or (hasattr(x, "iloc") and self.named):
             values = self._by_name(x)
         else:
             try:
@@ -114,7 +115,7 @@ class Encoding:
         return all(isinstance(column, NumberColumn) for column in self.inputs)
 
     @cached_property
-    def _named(self) -> bool:
+    def named(self) -> bool:
         return list(self.offered) != positional_names(len(self.offered))
 
     def _positions(self, width: int) -> Sequence[int]:
@@ -129,7 +130,7 @@ class Encoding:
         if all(name in x for name in self.columns):
             return [x[name] for name in self.columns]
         found = {loose(str(key)): value for key, value in x.items()}
-        if not self._named and found.keys().isdisjoint(self.columns):
+        if not self.named and found.keys().isdisjoint(self.columns):
             row = [value for _, value in x.items()]
             return [row[at] for at in self._positions(len(row))]
         # A key may be left out only where training saw gaps: elsewhere it is more likely a slip.

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from slabagg.engine.coordinator import Coordinator
 from slabagg.experts.group import Block
+from slabagg.io import arrow
 from slabagg.io.dataset import Dataset
 from slabagg.numerics.arrays import State, nest, unnest
 from slabagg.online.trace import Trace
@@ -39,12 +40,12 @@ class Session:
         cumulative = np.cumsum(np.r_[self.total_loss, np.where(unlabelled, 0.0, rounds.loss)])[1:]
         self.trace.record(self.position, rounds, cumulative)
         self.position, self.total_loss = self.position + len(block.y), float(cumulative[-1])
-        return pa.table(
+        return arrow.table(
             {
                 "row": block.rows,
                 **dict(zip(copied.column_names, copied.columns, strict=True)),
                 self.coordinator.plan.game.column: rounds.issued,
-                "loss": pa.array(rounds.loss, mask=unlabelled),
+                "loss": arrow.from_numpy(rounds.loss, ~unlabelled),
                 "cumulative_loss": cumulative,
             }
         )

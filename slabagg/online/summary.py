@@ -4,27 +4,18 @@ import time
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from slabagg.experts.group import Expert
+from slabagg.io import arrow
 from slabagg.io.details import coefficient_table, sample_table
 from slabagg.io.storage import FORMAT_VERSION
 from slabagg.numerics.frame import Coefficients
+from slabagg.numerics.threads import one_blas_thread
 from slabagg.online.session import Session
 
 CERTIFIED_GAP = 0.1
-
-EXPERTS_SCHEMA = pa.schema(
-    {
-        "family": pa.string(),
-        "description": pa.string(),
-        "log_weight": pa.float64(),
-        "n_certain_negative": pa.int64(),
-        "n_certain_positive": pa.int64(),
-        "certain_negative": pa.list_(pa.int64()),
-        "certain_positive": pa.list_(pa.int64()),
-    }
-)
 
 
 def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, Any], dict[str, pa.Table]]:
@@ -32,7 +23,8 @@ def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, 
     dataset, coordinator = session.dataset, session.coordinator
     plan, encoding = coordinator.plan, dataset.encoding
     experts, families = coordinator.report()
-    comparator = plan.game.comparator(dataset)
+    with one_blas_thread():
+        comparator = plan.game.comparator(dataset)
     regret, bound = session.total_loss - comparator.lower, plan.game.regret_bound(comparator)
 
     tables = {"experts": _experts_table(experts), "trace": session.trace.table(dataset, comparator)}
@@ -74,5 +66,10 @@ def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, 
 
 
 def _experts_table(experts: list[tuple[str, Expert]]) -> pa.Table:
-    columns = {name: [getattr(expert, name) for _, expert in experts] for name in Expert._fields}
-    return pa.table({"family": [family for family, _ in experts], **columns}, schema=EXPERTS_SCHEMA)
+    columns: dict[str, Any] = {name: [getattr(expert, name) for _, expert in experts] for name in Expert._fields}
+    for name in ("certain_negative", "certain_positive"):
+        offsets = np.cumsum([0, *(len(rows or ()) for rows in columns[name])], dtype=np.int32)
+        values = np.array([row for rows in columns[name] for row in rows or ()], np.int64)
+        unlisted = arrow.from_numpy(np.array([rows is None for rows in columns[name]], bool))
+        columns[name] = pa.ListArray.from_arrays(arrow.from_numpy(offsets), arrow.from_numpy(values), mask=unlisted)
+    return arrow.table({"family": [family for family, _ in experts], **columns})

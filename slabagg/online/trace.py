@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.engine.coordinator import Rounds
+from slabagg.io import arrow
 from slabagg.numerics.arrays import Floats, State
 from slabagg.numerics.comparator import Comparator
 from slabagg.numerics.rows import Chunk, Rows
@@ -33,7 +34,7 @@ class Trace:
             segment = np.searchsorted(marks, chunk.start + np.arange(len(chunk.y)))
             return np.bincount(segment, comparator.row_losses(chunk), len(marks)).astype(float)
 
-        return pa.table(
+        return arrow.table(
             {
                 "row": marks,
                 "cumulative_loss": self.cumulative_loss,

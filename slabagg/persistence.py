@@ -1,0 +1,39 @@
+"""`save` and `load`: the folders that the command line writes and reads, from Python."""
+
+from os import PathLike
+
+from sklearn.utils.validation import check_is_fitted
+
+from slabagg.batch.model import Model
+from slabagg.errors import InputError
+from slabagg.estimators import SlabClassifier, SlabRegressor
+from slabagg.io.results import RunResult, read_result, write_result
+from slabagg.io.storage import MODEL_MARKER, RESULT_MARKER, Place, check_free, staged
+
+Stored = RunResult | SlabClassifier | SlabRegressor
+
+
+def save(value: Stored, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fitted estimator as a MODEL folder, or the result of `run` as its DIR. Neither holds a pickle."""
+    if not isinstance(value, Stored):
+        raise InputError(f"only a RunResult or a fitted estimator can be saved, not a {type(value).__name__}")
+    if not isinstance(value, RunResult):
+        check_is_fitted(value)
+    folder = Place.of(path)
+    check_free(folder, overwrite)
+    with staged(folder, folder=True) as stage:
+        if isinstance(value, RunResult):
+            write_result(stage, value)
+        else:
+            value._model.write(stage)
+
+
+def load(path: str | PathLike[str]) -> Stored:
+    """Open what `save`, `slabagg run` or `slabagg fit` wrote."""
+    folder = Place.of(path)
+    if (folder / RESULT_MARKER).exists():
+        return read_result(folder)
+    if not (folder / MODEL_MARKER).exists():
+        raise InputError(f"{folder.name} holds neither a result ({RESULT_MARKER}) nor a model ({MODEL_MARKER})")
+    model = Model.read(folder)
+    return (SlabRegressor if model.settings.loss == "squared" else SlabClassifier)._of(model)
