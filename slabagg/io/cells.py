@@ -16,12 +16,14 @@ from slabagg.numerics.arrays import Ints
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?"})
 # These can be real categories or labels, so they mean "no value" only among numbers.
 MISSING_NUMBER_WORDS = MISSING_WORDS | {"none", "nil", "n.a.", "-", "--", "–", "—", ".", "-nan"}
+INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 LONGEST_SHOWN = 40
+GLANCE_ROWS = 64  # enough to rule out most readings of a column before they are tried on all of it
 
 
 def fold(text: str) -> str:
-    """The form in which texts are compared: letter case, spacing and Unicode composition do not count."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    """The form in which texts are compared: letter case, spacing and Unicode's variant forms do not count."""
+    return " ".join(unicodedata.normalize("NFKC", text).translate(INVISIBLE).casefold().split())
 
 
 def as_text(value: Any) -> str:
@@ -42,13 +44,22 @@ def as_text(value: Any) -> str:
 def category_key(value: Any, missing: Iterable[str] = ()) -> str | None:
     """What identifies a category or a label, or None for no value."""
     key = fold(as_text(value))
-    return None if key in MISSING_WORDS or key in missing else key
+    if key in MISSING_WORDS or key in missing:
+        return None
+    return key.removesuffix(".") if key[-2:-1].isalpha() else key
 
 
 def distinct(array: pa.Array) -> tuple[pa.Array, Ints]:
     """The different values, null among them, and each cell's position in that list."""
     if pa.types.is_null(array.type):
         return pa.nulls(1), np.zeros(len(array), np.int64)
+    if (pa.types.is_signed_integer(array.type) or pa.types.is_floating(array.type)) and not array.null_count:
+        # Labels are mostly two numbers, and comparing is ten times as fast as hashing.
+        values = arrow.to_floats(array) if pa.types.is_floating(array.type) else arrow.to_ints(array)
+        differs = values != values[0]
+        second = differs.argmax()
+        if second and np.array_equal(values == values[second], differs):
+            return array.take(arrow.from_numpy(np.array([0, second]))), differs.astype(np.int64)
     encoded = array.dictionary_encode(null_encoding="encode")
     return encoded.dictionary, arrow.to_ints(encoded.indices)
 

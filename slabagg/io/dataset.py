@@ -11,7 +11,8 @@ from slabagg.errors import InputError
 from slabagg.io import arrow
 from slabagg.io.cells import shown
 from slabagg.io.encoding import Encoding
-from slabagg.io.inference import Roles, column_notices, infer_encoding, number_columns
+from slabagg.io.inference import column_notices, infer_encoding, number_columns
+from slabagg.io.kinds import Roles
 from slabagg.io.opening import open_source
 from slabagg.io.options import Columns, TextOptions
 from slabagg.io.parquet import MOST_HELD_BYTES
@@ -175,7 +176,9 @@ def _from_matrix(X: Floats, target: pa.Array | None, regression: bool, positive:
     encoding = Encoding(tuple(column for column, _ in numbers), encoding.labels, tuple(names))
     notices = [notice for column, gaps in numbers for notice in column_notices(column, gaps)] + notices
     dataset = Dataset(source, encoding, reading, notices, [], label)
-    y = np.concatenate([dataset._targets(batch) for batch in source.batches(0, ["y"])])
+    y = np.empty(len(X))
+    for batch in source.batches(0, ["y"]):
+        y[batch.start : batch.start + batch.size] = dataset._targets(batch)
     return replace(dataset, held=[[Chunk(0, encoding.encode_numbers(X) if survey.missing.any() else X, y)]])
 
 

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import re
+from itertools import islice
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -51,7 +52,10 @@ def decode_file(place: Place, encoding: str | None) -> Decoded:
     if encoding is not None:
         raw = _recode(place, raw, encoding)
     if b"\0" in raw:
-        raise InputError(f"{place.name}: this is neither text nor Parquet: save it as one, or pass --encoding")
+        line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
+        raise InputError(
+            f"{place.name}, line {line}: a NUL character, so this is not plain text: remove it, or pass --encoding"
+        )
     while raw.startswith(codecs.BOM_UTF8):
         raw = raw.removeprefix(codecs.BOM_UTF8)
     if b"\r" in raw:
@@ -100,9 +104,9 @@ def _guess_code_page(place: Place, raw: bytes) -> str:
 
     if b"\0" in raw:
         return "latin-1"  # not text at all, which the caller reports
-    cells = re.finditer(rb"[^\x00-\x2f\x3b\x80-\xff]{0,20}[\x80-\xff][^\t\n\r,;\"]*", raw[: 256 * SAMPLE_BYTES])
+    cells = islice(re.finditer(rb'[\x80-\xff][^\t\n\r,;"]*', raw), SAMPLE_BYTES)
     sample = b" ".join(dict.fromkeys(cell[0] for cell in cells))[:SAMPLE_BYTES]
-    if raw.startswith(codecs.BOM_UTF8) or len(re.findall(rb"[\xc2-\xc5][\x80-\xbf]", sample)) * 4 > _high(sample) > 0:
+    if raw.startswith(codecs.BOM_UTF8) or _high(sample.decode(errors="ignore").encode()) > 0.75 * _high(sample):
         return "utf-8"  # with a few broken bytes, which the caller locates
     # A handful of words is too little to tell Latin code pages apart, so accents among plain letters count as Western.
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))

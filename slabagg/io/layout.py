@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, tee
 from typing import NamedTuple
 
 from slabagg.errors import InputError
@@ -22,6 +22,7 @@ class Record(NamedTuple):
     first_line: int  # counted from 1
     last_line: int
     cells: list[str]
+    text: str
 
     @property
     def filled(self) -> list[str]:
@@ -34,12 +35,18 @@ class Layout(NamedTuple):
     skipped: bool  # there is text above the header
 
 
+def looks_like_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell.strip()))
+
+
 def records(name: str, lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_FIELD))
+    lines, again = tee(lines)
     reader, done = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for cells in reader:
-            yield Record(first_line + done, first_line + reader.line_num - 1, cells)
+            text = "".join(islice(again, reader.line_num - done))
+            yield Record(first_line + done, first_line + reader.line_num - 1, cells, text)
             done = reader.line_num
     except csv.Error as error:
         raise InputError(
@@ -75,7 +82,7 @@ def find_layout(name: str, lines: list[str], text: TextOptions, expected: list[s
     header = layout.header
     if len(header.cells) > MOST_COLUMNS:
         raise InputError(f"{name}: {len(header.cells):,} columns are more than the limit of {MOST_COLUMNS:,}")
-    if not score[0] and not text.header_line and all(map(NUMBER.fullmatch, header.filled)):
+    if not score[0] and not text.header_line and all(map(looks_like_number, header.filled)):
         raise InputError(
             f"{name}, line {header.first_line}: numbers instead of column names: add a header, or pass --header-line"
         )
@@ -88,8 +95,13 @@ def _matches(record: Record, wanted: set[str]) -> int:
 
 def _header_position(sample: list[Record], wanted: set[str]) -> int:
     """The first record that is about as wide as the table; among such, the first with most of the wanted names."""
+    if _matches(sample[0], wanted) == len(wanted) > 0 and len(sample[0].filled) > 1:
+        return 0
     width = Counter(len(record.cells) for record in sample[len(sample) // 2 :]).most_common(1)[0][0]
     most_filled = max(len(record.filled) for record in sample if len(record.cells) == width)
+    # A name that recurs down a column is a value. Joined files repeat their whole header, which counts once.
+    places = Counter(place for cells in {tuple(record.cells) for record in sample} for place in enumerate(cells))
+    wanted = wanted - {loose(cell) for (_, cell), count in places.items() if count > 1}
 
     def merit(at: int) -> tuple[bool, int, bool]:
         record = sample[at]
@@ -99,10 +111,10 @@ def _header_position(sample: list[Record], wanted: set[str]) -> int:
     return max(range(len(sample)), key=merit)
 
 
-def _score(sample: list[Record], wanted: set[str], delimiter: str) -> tuple[int, bool, float, bool]:
+def _score(sample: list[Record], wanted: set[str], delimiter: str) -> tuple[int, bool, float]:
     header = sample[0]
     # Spaces occur in titles and values too, so they are the delimiter only if nothing else explains the file.
     splits = len(header.cells) > 1 and delimiter != " "
     regular = sum(len(record.cells) == len(header.cells) for record in sample) / len(sample)
     matches = _matches(header, wanted) if delimiter != " " or regular == 1 else 0
-    return matches, splits, regular, delimiter == "," and len(header.cells) == 1
+    return matches, splits, regular

@@ -10,14 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from slabagg.io import arrow, spellings
-from slabagg.io.cells import category_key, distinct
+from slabagg.io.cells import GLANCE_ROWS, category_key, distinct
 from slabagg.io.limits import MOST_LEVELS
 from slabagg.io.source import Batch, Source
-from slabagg.numerics.arrays import Bools
+from slabagg.numerics.arrays import Floats, Ints
 
 MOST_VALUES = 4 * MOST_LEVELS  # several spellings may turn out to be one category
 MOST_MISFITS = 5
-GLANCE_ROWS = 64
 
 
 class Sighting(NamedTuple):
@@ -27,7 +26,7 @@ class Sighting(NamedTuple):
 
 @dataclass
 class Profile:
-    """Of one column. It is the same however the rows are cut into batches."""
+    """Of one column. Profiles of consecutive batches merge into that of all their rows."""
 
     counts: Counter[Any] | None = field(default_factory=Counter)  # None: too many values to count
     first_rows: dict[Any, int] = field(default_factory=dict)
@@ -89,15 +88,23 @@ def _earliest(first: dict[Any, int], second: dict[Any, int]) -> dict[Any, int]:
     return dict(sorted((second | first).items(), key=lambda item: item[1])[:MOST_MISFITS])
 
 
-def _count(profile: Profile, array: pa.Array, start: int) -> None:
+def _tally(array: pa.Array, start: int) -> tuple[pa.Array, Ints, Ints]:
+    """The different values, with the count and the first row of each."""
     values, codes = distinct(array)
+    if len(values) == 2:
+        second = np.count_nonzero(codes)
+        return values, np.array([len(codes) - second, second]), np.array([start, start + codes.argmax()])
+    # Values are numbered as they first appear, so the running maximum steps up at each one's first row.
+    return values, np.bincount(codes), start + np.searchsorted(np.maximum.accumulate(codes), np.arange(len(values)))
+
+
+def _count(profile: Profile, array: pa.Array, start: int) -> None:
+    values, counts, rows = _tally(array, start)
     if len(values) > MOST_VALUES:
         profile.counts = None
         return
-    # Values are numbered as they first appear, so the running maximum steps up at each one's first row.
-    first_rows = start + np.searchsorted(np.maximum.accumulate(codes), np.arange(len(values)))
     profile.counts = Counter()
-    for value, count, row in zip(values.to_pylist(), np.bincount(codes).tolist(), first_rows.tolist(), strict=True):
+    for value, count, row in zip(values.to_pylist(), counts.tolist(), rows.tolist(), strict=True):
         key = value if value == value else None  # NaN cannot be a key
         profile.counts[key] += count
         profile.first_rows.setdefault(key, row)
@@ -106,51 +113,51 @@ def _count(profile: Profile, array: pa.Array, start: int) -> None:
 def _spell(profile: Profile, array: pa.Array, start: int, missing: frozenset[str]) -> None:
     plain = None if missing else spellings.read_plain(array)
     if plain is None:
+        array, counts, rows = _tally(array, start)
         text = spellings.tidy(array, missing)
-        filled, plain = arrow.to_bools(text.is_valid()), spellings.read_plain(text)
+        filled, readings = arrow.to_bools(text.is_valid()), _read_every_way(text)
     else:
-        text, filled = array, ~np.isnan(plain)
-    profile.filled = int(filled.sum())
-    if plain is None:
-        values, codes = distinct(text)
-        every = spellings.NUMBER_SPELLINGS + spellings.DATE_SPELLINGS
-        readings = {spelling: spellings.read(values, spelling)[codes] for spelling in every}
-    else:
-        readings = {".": plain, ",": _with_decimal_comma(text, plain, filled)}
+        counts, rows = np.ones(len(array), np.int64), start + np.arange(len(array))
+        filled, readings = ~np.isnan(plain), _read_plain_every_way(array, plain)
+    profile.filled = int(counts @ filled)
     profile.fractions = _has_fractions(np.where(np.isnan(readings["."]), readings[","], readings["."]))
     for spelling, reading in readings.items():
-        misfit = filled & np.isnan(reading)
-        profile.fits[spelling] = profile.filled - int(misfit.sum())
-        profile.misfits[spelling] = _first_values(array, misfit, start)
+        misfits = np.flatnonzero(filled & np.isnan(reading))
+        profile.fits[spelling] = profile.filled - int(counts[misfits].sum())
+        first = misfits[: MOST_MISFITS if plain is None else 1].tolist()
+        profile.misfits[spelling] = {array[at].as_py().strip(): int(rows[at]) for at in first}
     for one, other in ((".", ","), spellings.DATE_SPELLINGS):
-        if one in readings:
-            differ = (readings[one] < readings[other]) | (readings[one] > readings[other])
-            if differ.any():
-                profile.doubt = Sighting(start + int(differ.argmax()), array[int(differ.argmax())].as_py())
-    if plain is not None:
-        for spelling in ("truth", *spellings.DATE_SPELLINGS):
-            profile.misfits[spelling] = _first_values(array[:GLANCE_ROWS], filled[:GLANCE_ROWS], start)
+        differ = (readings[one] < readings[other]) | (readings[one] > readings[other])
+        if differ.any():
+            profile.doubt = Sighting(int(rows[differ.argmax()]), array[int(differ.argmax())].as_py())
 
 
-def _with_decimal_comma(text: pa.Array, plain: np.ndarray, filled: Bools) -> np.ndarray:
-    """How plain numbers read if a point groups thousands. A glance rules that out for most columns."""
-    if not pc.any(pc.match_substring(text, ".")).as_py():
-        return plain
-    glance = spellings.read(pc.utf8_lower(text[:GLANCE_ROWS]), ",")
-    if np.isnan(glance[filled[:GLANCE_ROWS]]).any():
-        return np.concatenate([glance, np.full(len(text) - len(glance), np.nan)])
-    return spellings.read(pc.utf8_lower(text), ",")
+def _read_every_way(text: pa.Array) -> dict[str, Floats]:
+    """Once one spelling reads it all, those that fail at a glance are not tried on the rest."""
+    readings = {spelling: np.full(len(text), np.nan) for spelling in spellings.SPELLINGS}
+    glance, doubtful = text[:GLANCE_ROWS], []
+    for spelling, reading in readings.items():
+        reading[:GLANCE_ROWS] = spellings.read(glance, spelling)
+        if np.isnan(reading[:GLANCE_ROWS]).sum() > glance.null_count:
+            doubtful.append(spelling)
+        elif len(text) > GLANCE_ROWS:
+            reading[:] = spellings.read(text, spelling)
+    if len(text) > GLANCE_ROWS and all(np.isnan(reading).sum() > text.null_count for reading in readings.values()):
+        readings |= {spelling: spellings.read(text, spelling) for spelling in doubtful}
+    return readings
 
 
-def _has_fractions(values: np.ndarray) -> bool:
+def _read_plain_every_way(text: pa.Array, plain: Floats) -> dict[str, Floats]:
+    """The only other way to read plain numbers is that each point groups thousands."""
+    readings = dict.fromkeys(spellings.SPELLINGS, np.full(len(text), np.nan)) | {".": plain, ",": plain}
+    glance = [value or "" for value in text[:GLANCE_ROWS].to_pylist()]
+    decimal = next((at for at, value in enumerate(glance) if "." in value and value[-4:-3] != "."), None)
+    if decimal is not None:
+        readings[","] = np.where(np.arange(len(text)) < decimal, plain, np.nan)
+    elif pc.any(pc.match_substring(text, ".")).as_py():
+        readings[","] = spellings.read(pc.utf8_lower(text), ",")
+    return readings
+
+
+def _has_fractions(values: Floats) -> bool:
     return bool((np.floor(values) < values).any())
-
-
-def _first_values(array: pa.Array, where: Bools, start: int) -> dict[str, int]:
-    rows = np.flatnonzero(where)[: GLANCE_ROWS * MOST_MISFITS]
-    found: dict[str, int] = {}
-    for row in rows.tolist():
-        found.setdefault(array[row].as_py().strip(), start + row)
-        if len(found) == MOST_MISFITS:
-            break
-    return found

@@ -1,5 +1,6 @@
 """How one source's columns become numbers: which spelling each text column has, and the conversion itself."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,7 +105,8 @@ def misfit_error(
     elif best == "truth":
         wanted = "true or false"
     else:
-        wanted = f"a number with the decimal mark '{best}'" if set(value) & set(".,") else "a number"
+        has_mark = re.fullmatch(r"[-+\d]*[.,][\d.,]*", value)
+        wanted = f"a number with the decimal mark '{best}'" if has_mark else "a number"
     return InputError(
         f"{source.cell(row, name)}: {shown(value)} is not {wanted}: "
         f"correct it, or pass --missing {shown(value)} if it means no value{more_advice}"

@@ -3,15 +3,16 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from slabagg.errors import InputError
 from slabagg.io.cells import category_key, counted, shown
 from slabagg.io.features import UNSEEN, CategoryColumn, Column, NumberColumn
 from slabagg.io.options import TextOptions
-from slabagg.io.profile import Sighting, profile_columns
+from slabagg.io.profile import profile_columns
 from slabagg.io.reading import Reading, choose_reading, holds_numbers, missing_words
 from slabagg.io.source import Batch, Source
 from slabagg.io.survey import count_missing
@@ -22,7 +23,7 @@ class Surprises(NamedTuple):
     """For each column, the cells that are missing or of an unseen category, and the first unseen one."""
 
     counts: Ints
-    first: dict[int, Sighting]
+    first: dict[int, Any]
 
     def merge(self, later: "Surprises") -> "Surprises":
         return Surprises(self.counts + later.counts, later.first | self.first)
@@ -35,9 +36,11 @@ def check_rows(
     pairs = list(zip(inputs, names, strict=True))
     if doubled := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{source.name}: column {shown(doubled[0])} matches two of the model's: spell both exactly")
-    for name in names:
-        if not holds_numbers(source.types[name]) and source.types[name] != "string":
-            raise InputError(f"{source.name}: column {shown(name)} is of type {source.types[name]}: convert it")
+    for column, name in pairs:
+        if not _suits(column, source.types[name]):
+            raise InputError(
+                f"{source.name}: column {shown(name)} is of type {source.types[name]}, unlike in training: convert it"
+            )
     is_date = {name: column.is_date for column, name in pairs if isinstance(column, NumberColumn)}
     profiles = profile_columns(source, [], list(is_date), missing_words(text))
     reading, notices = choose_reading(source, profiles, is_date, text)
@@ -52,7 +55,7 @@ def surprise_notices(inputs: Sequence[Column], surprises: Surprises) -> list[str
     for at in np.flatnonzero(surprises.counts).tolist():
         column, rows = inputs[at], counted(int(surprises.counts[at]), "row")
         if isinstance(column, CategoryColumn):
-            value = surprises.first[at].value
+            value = surprises.first[at]
             example = "an empty cell" if category_key(value) is None else shown(value)
             notices.append(
                 f"column {shown(column.name)} has a category that training did not see, such as {example}, in {rows}: "
@@ -63,13 +66,22 @@ def surprise_notices(inputs: Sequence[Column], surprises: Surprises) -> list[str
     return notices
 
 
+def _suits(column: Column, kind: pa.DataType) -> bool:
+    if pa.types.is_string(kind) or pa.types.is_null(kind):
+        return True
+    return holds_numbers(kind) and (isinstance(column, CategoryColumn) or column.is_date == pa.types.is_temporal(kind))
+
+
 def _measure(source: Source, reading: Reading, pairs: list[tuple[Column, str]], batch: Batch) -> Surprises:
     surprises = Surprises(np.zeros(len(pairs), np.int64), {})
     for at, (column, name) in enumerate(pairs):
         if isinstance(column, NumberColumn):
-            values = reading.numbers(batch, name)[:, None]
-            surprises.counts[at] = count_missing(values, batch.start, lambda row, _: source.cell(row, name))[0]  # noqa: B023
+            surprises.counts[at] = _gaps(source, reading, batch, name)
         elif len(unseen := np.flatnonzero(column.positions(batch.columns[name], reading.missing) == UNSEEN)):
             surprises.counts[at] = len(unseen)
-            surprises.first[at] = Sighting(batch.start + unseen[0], batch.columns[name][int(unseen[0])].as_py())
+            surprises.first[at] = batch.columns[name][int(unseen[0])].as_py()
     return surprises
+
+
+def _gaps(source: Source, reading: Reading, batch: Batch, name: str) -> int:
+    return count_missing(reading.numbers(batch, name)[:, None], batch.start, lambda row, _: source.cell(row, name))[0]

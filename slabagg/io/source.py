@@ -14,6 +14,7 @@ import pyarrow as pa
 from slabagg.errors import InputError
 from slabagg.io import arrow
 from slabagg.io.cells import fold, listed, shown
+from slabagg.numerics.arrays import Ints
 from slabagg.numerics.rows import Mapper
 
 Result = TypeVar("Result")
@@ -123,7 +124,7 @@ class TableSource(Source):
     name: str
     table: pa.Table
     digest: str = ""  # of the file that it came from
-    row_numbers: Sequence[int] | None = None  # None: counted from 0, as Python does
+    row_numbers: range | Ints | None = None  # None: counted from 0, as Python does
     notices: Sequence[str] = field(default_factory=list)
     untyped: frozenset[str] = frozenset()
     delimiter: str | None = None

@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from slabagg.io import arrow
-from slabagg.io.cells import MISSING_NUMBER_WORDS, distinct
+from slabagg.io.cells import GLANCE_ROWS, MISSING_NUMBER_WORDS, distinct
 from slabagg.numerics.arrays import Floats
 
 NUMBER_SPELLINGS = (".", ",", "truth")  # the first two are named for their decimal mark
 DATE_SPELLINGS = ("dmy", "mdy")  # both also read the dates that leave no doubt, such as 2024-01-31
+SPELLINGS = NUMBER_SPELLINGS + DATE_SPELLINGS
 MICROSECONDS_A_DAY = 86_400e6
 
 _GAP = "[ \u00a0\u202f\u2009'’]"
@@ -36,6 +37,8 @@ def tidy(text: pa.Array, missing: frozenset[str]) -> pa.Array:
 def read_plain(text: pa.Array) -> Floats | None:
     """The quick way, for a column that holds nothing but numbers as programs write them."""
     try:
+        if len(text) > GLANCE_ROWS:
+            text[:GLANCE_ROWS].cast(pa.float64())  # a cast that fails goes on to the end, and slowly
         return arrow.to_floats(text.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None

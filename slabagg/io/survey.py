@@ -14,7 +14,7 @@ from slabagg.numerics.arrays import Floats, Ints
 
 SAMPLE_CELLS = 2**20
 FEWEST_SAMPLE_ROWS, MOST_SAMPLE_ROWS = 32, 2048
-CELLS_PER_BLOCK = 2**15
+CELLS_PER_BLOCK = 2**16
 
 Hashes = NDArray[np.uint64]
 

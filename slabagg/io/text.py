@@ -19,7 +19,8 @@ from slabagg.io.limits import LONGEST_FIELD, LONGEST_ROW
 from slabagg.io.options import TextOptions
 from slabagg.io.source import TableSource
 from slabagg.io.storage import Place
-from slabagg.numerics.arrays import Bools, Ints
+from slabagg.io.trimming import trim
+from slabagg.numerics.arrays import Ints
 
 SAMPLE_BYTES = 2**20
 
@@ -38,12 +39,8 @@ def read_text(place: Place, text: TextOptions, expected: list[str]) -> TableSour
     if table.num_columns > len(names):
         names.insert(0, "")
 
-    # Spreadsheets export the empty rows and columns around a table too.
-    used = [at for at, name in enumerate(names) if name or _filled(table[at]).any()]
-    table = table.select(used).rename_columns([names[at] or f"Unnamed: {at}" for at in used])
-    wanted = _data_rows(table)
-    if not wanted.all():
-        table, lines = table.filter(arrow.from_numpy(wanted)), lines[wanted]
+    table, lines, remarks = trim(table, names, lines)
+    notices += [f"{place.name}: {remark}" for remark in remarks]
     return TableSource(place.name, table, digest, lines, notices, frozenset(table.column_names), layout.delimiter)
 
 
@@ -92,28 +89,30 @@ def _parse_irregular(name: str, body: bytes, layout: Layout, notices: list[str])
 
     def rows() -> Iterator[Record]:
         lines = (line.decode() for line in io.BytesIO(body))
-        return (row for row in records(name, lines, layout.delimiter, layout.header.last_line + 1) if row.filled)
+        return records(name, lines, layout.delimiter, layout.header.last_line + 1)
 
     width = len(layout.header.cells)
-    if _has_row_names(rows(), width):
+    if _has_row_names((row for row in rows() if row.filled), width):
         width += 1
     needed = width - next(at for at, cell in enumerate(reversed(layout.header.cells)) if cell.strip())
-    mended, numbers, notes = io.StringIO(), [], []
-    writer, last_line = csv.writer(mended, lineterminator="\n"), layout.header.last_line
+    mended = io.StringIO()
+    numbers: list[int] = []
+    notes: list[Record] = []
+    writer, is_apart = csv.writer(mended, lineterminator="\n"), False
     for row in rows():
-        _check_quotes(name, row, layout.delimiter, width)
-        is_apart = row.first_line > last_line + 1 or bool(notes)
-        if len(row.cells) == 1 < needed and (row.cells[0].startswith("#") or (is_apart and numbers)):
+        _check_quotes(name, row, layout.delimiter)
+        is_alone = len(row.cells) == len(row.filled) == 1 < needed
+        if is_alone and (row.cells[0].startswith(("#", "```")) or is_apart):
             notes.append(row)
             continue
-        if len(row.cells) < needed or any(cell.strip() for cell in row.cells[width:]):
+        is_apart = not row.filled
+        if row.filled and (len(row.cells) < needed or any(cell.strip() for cell in row.cells[width:])):
             raise InputError(
                 f"{name}, row {row.first_line}: {counted(len(row.cells), 'field')} where the header has {needed}: "
                 f"correct the row, quote values that contain {layout.delimiter!r}, or pass --delimiter or --header-line"
             )
         writer.writerow((row.cells + [""] * width)[:width])
         numbers.append(row.first_line)
-        last_line = row.last_line
     if notes:
         notices.append(
             f"{name}: skipped {counted(len(notes), 'line')} of notes, "
@@ -133,26 +132,11 @@ def _has_row_names(rows: Iterator[Record], width: int) -> bool:
     return last_is_used and names == {str(number) for number in range(1, len(names) + 1)}
 
 
-def _check_quotes(name: str, row: Record, delimiter: str, width: int) -> None:
-    """A quotation mark that is never closed swallows the following rows without any other sign."""
-    if row.last_line == row.first_line:
-        return
-    for cell in row.cells:
-        swallowed = cell.split("\n")[1:-1]
-        if width > 1 and swallowed and all(line.count(delimiter) == width - 1 for line in swallowed if line):
-            raise InputError(f"{name}, row {row.first_line}: a quotation mark is not closed: close or remove it")
-
-
-def _filled(column: pa.ChunkedArray) -> Bools:
-    return arrow.to_ints(pc.binary_length(pc.utf8_trim_whitespace(column)), null=0) > 0
-
-
-def _data_rows(table: pa.Table) -> Bools:
-    """Those that are neither empty nor the header again, as it is where files were joined."""
-    filled, is_header = np.zeros(len(table), bool), np.full(len(table), table.num_columns > 1)
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if filled.all() and not is_header.any():
-            break
-        filled |= _filled(column)
-        is_header &= arrow.to_bools(pc.is_in(pc.utf8_trim(column, " \ufeff"), value_set=arrow.from_list([name])))
-    return filled & ~is_header
+def _check_quotes(name: str, row: Record, delimiter: str) -> None:
+    """A quotation mark that is never closed swallows the following rows, so rows of several lines are read strictly."""
+    if row.last_line > row.first_line:
+        try:
+            next(csv.reader([re.sub('" +', '"', row.text)], delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error as error:
+            message = f"{name}, row {row.first_line}: a quotation mark is not closed: close or remove it"
+            raise InputError(message) from error
