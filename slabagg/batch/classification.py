@@ -82,7 +82,7 @@ def _learn(rows: Rows, settings: Settings) -> _Learned:
         reason = f"The rows were played in random order, and the model is {which}."
     else:
         moments = [Moment(1.0, [learn_at_once(kind, prior, y[:, None] * U) for prior in priors])]
-        reason = "Each prior has its own posterior, weighted by how well it predicts a row from the others."
+        reason = "Each prior has its own posterior, weighted by how well it explains the rows."
     leader = max(moments[-1].voices, key=lambda voice: voice.log_weight)
     return _Learned(frame, moments, *leader.mixture.moments(), reason, {})
 

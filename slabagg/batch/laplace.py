@@ -23,7 +23,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(objective: Objective, rungs: Rungs, starts: list[int]) -> Mode:
-    """Climb from each starting rung to the one with the most evidence on a pilot sample; finish the best on all rows."""
+    """Climb from each starting rung toward more evidence on a pilot sample, and finish the best on all rows."""
     caps = shortenings(objective.frame, LONGEST_ENTRY)
     pilot, theta = objective, np.zeros(objective.frame.rank)
     if objective.rows.n_rows > 2 * PILOT_ROWS and (thinned := pilot_rows(objective.rows)).n_rows:

@@ -8,9 +8,10 @@ from scipy.special import logsumexp
 
 from slabagg.batch.posteriors import Moment, Voice
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.samplers.propagation import left_out_log_weights, settle
+from slabagg.samplers.propagation import settle
 from slabagg.samplers.rungs import Rungs
 from slabagg.samplers.sampler import Mixture, Sampler
+from slabagg.samplers.scores import left_out_log_weights, log_evidence
 
 SETTLED = 0.002
 EVERY_ROUND_UP_TO, GROWTH = 64, 1.04
@@ -24,16 +25,20 @@ class Prior(NamedTuple):
 
 
 def learn_at_once(kind: int, prior: Prior, signed: Floats) -> Voice:
-    """Each rung's posterior given all rows, weighted by how well it predicts each row from the others.
+    """Each rung's posterior given all rows, with a weight that no order of the rows decides.
 
-    Unlike the weights of a sequential run, these do not depend on an order.
+    The weight is the geometric mean of the evidence and of how well each row is predicted from the others. The
+    evidence alone is too timid on separable data, and the left-out score alone too bold on a few rows.
     """
     rungs, rows = prior.rungs, signed @ prior.shape
     means, roots = np.zeros(rungs.variances.shape), rungs.roots()
     log_weights = np.log(rungs.weights())
     for k, variances in enumerate(rungs.variances):
-        refit = settle(kind, rows, variances, means[k], roots[k], np.zeros((len(rows), 2)), SETTLED)
-        log_weights[k] += left_out_log_weights(kind, refit.cavities, rungs.readouts) if not refit.undone else -1e300
+        posterior = variances, means[k], roots[k], np.zeros((len(rows), 2))
+        refit = settle(kind, rows, *posterior, SETTLED)
+        left_out = left_out_log_weights(kind, refit.cavities, rungs.readouts)
+        score = (log_evidence(kind, rows, *posterior, refit.cavities) + left_out) / 2
+        log_weights[k] += -1e300 if refit.undone or np.isnan(score).any() else score
     total = float(logsumexp(log_weights))
     mixture = Mixture(np.exp(log_weights - total), means, roots, rungs.readouts)
     return Voice(math.log(prior.mass) + total, mixture.mapped(prior.shape), prior.alpha)

@@ -53,9 +53,10 @@ def progress_bar(total: int | None, quiet: bool) -> Iterator[Callable[[int], Non
 def show_run(summary: dict[str, Any], out: str) -> None:
     facts = summary["diagnostics"]
     _show_choice(summary)
+    per_row = summary["total_loss"] / max(facts["labelled_rows"], 1)
     lines = {
         "experts": f"{summary['n_experts']:,} at the start, {facts['surviving_experts']:,} at the end",
-        "total loss": f"{summary['total_loss']:.6g} ({summary['total_loss'] / max(facts['labelled_rows'], 1):.4g} a row)",
+        "total loss": f"{summary['total_loss']:.6g} ({per_row:.4g} a row)",
         "best in hindsight": f"at least {summary['comparator_loss']:.6g}",
         "regret": f"at most {summary['regret']:.6g}, against a bound of {summary['regret_bound']:.6g}",
         "certificate": _verdict(summary),

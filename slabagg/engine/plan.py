@@ -3,6 +3,7 @@
 from slabagg.engine.game import Plan
 from slabagg.errors import InputError
 from slabagg.numerics.rows import Rows
+from slabagg.numerics.threads import one_blas_thread
 from slabagg.settings import Settings
 
 
@@ -12,9 +13,8 @@ def make_plan(rows: Rows, settings: Settings) -> Plan:
         raise InputError("algorithm pretrained is a batch method: use it with fit")
     # Imported late, so that a run loads only the compiled code of its own loss.
     if settings.loss == "squared":
-        from slabagg.engine.regression_plan import plan_regression
-
-        return plan_regression(rows, settings)
-    from slabagg.engine.classification_plan import plan_classification
-
-    return plan_classification(rows, settings)
+        from slabagg.engine.regression_plan import plan_regression as plan
+    else:
+        from slabagg.engine.classification_plan import plan_classification as plan
+    with one_blas_thread():
+        return plan(rows, settings)

@@ -54,6 +54,10 @@ class Frame:
     def rank(self) -> int:
         return self.basis.shape[1]
 
+    @property
+    def is_well_conditioned(self) -> bool:
+        return bool(self.spreads.min(initial=1.0) > 0.01 * self.spreads.max(initial=1.0))
+
     def standardized(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
         """[1, (x - centre) / scale]. A row with a larger entry than `longest_entry` is shortened, not turned."""
         return standardize(X, self.centre, self.scale, float(self.intercept), longest_entry)

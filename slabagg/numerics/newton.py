@@ -40,15 +40,20 @@ class Objective:
         return (chunk.where(self.keep(chunk)) if self.keep else chunk).labelled()
 
     def expand(self, theta: Floats) -> Expansion:
+        frame = self.frame
+        # Sums over standardized rows, turned afterwards, save a product a row; only collinear columns cannot afford it.
+        before, after = (None, frame.basis) if frame.is_well_conditioned else (frame.basis, np.eye(frame.rank))
+        direction = after @ theta
+
         def measure(whole: Chunk) -> Expansion:
             chunk = self.select(whole)
-            U = self.frame.coordinates(chunk.X, self.longest_entry)
-            energies, forces, roots = _derivatives(self.kind, chunk.y * (U @ theta))
-            force = (chunk.y * forces) @ U
-            U *= roots[:, None]
-            return Expansion(float(energies.sum()), force, U.T @ U)
+            Z = frame.standardized(chunk.X, self.longest_entry)
+            Z = Z if before is None else Z @ before
+            energy, force = _weigh(self.kind, Z, chunk.y, direction)
+            return Expansion(energy, force, Z.T @ Z)
 
-        return self.rows.fold(measure, add_fields)
+        energy, force, curvature = self.rows.fold(measure, add_fields)
+        return Expansion(energy, force @ after, after.T @ curvature @ after)
 
 
 class Minimum(NamedTuple):
@@ -109,15 +114,21 @@ def pilot_rows(rows: Rows) -> ArrayRows:
 
 
 @compiled
-def _derivatives(kind: int, margins: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each margin's energy, force, and the square root of its curvature."""
-    energies, forces, curvatures = np.empty(len(margins)), np.empty(len(margins)), np.empty(len(margins))
+def _weigh(kind: int, Z: Floats, y: Floats, theta: Floats) -> tuple[float, Floats]:
+    """The rows' total energy and force. Each row is then scaled by the square root of its curvature."""
+    margins, forces, curvatures, energy = y * (Z @ theta), np.empty(len(y)), np.empty(len(y)), 0.0
     if kind == losses.LOGISTIC:
-        for i in range(len(margins)):
-            energies[i], forces[i] = losses.logistic.energy(margins[i]), losses.logistic.force(margins[i])
+        for i in range(len(y)):
+            energy += losses.logistic.energy(margins[i])
+            forces[i] = losses.logistic.force(margins[i])
             curvatures[i] = forces[i] * losses.logistic.vote(margins[i])
     else:
-        for i in range(len(margins)):
+        for i in range(len(y)):
             log_mass, forces[i], curvature = losses.tilted(kind, margins[i], HINGE_SMOOTHING)
-            energies[i], curvatures[i] = -log_mass, max(curvature, 0.0)
-    return energies, forces, np.sqrt(curvatures)
+            energy, curvatures[i] = energy - log_mass, max(curvature, 0.0)
+    force = (y * forces) @ Z
+    for i in range(len(y)):
+        root = np.sqrt(curvatures[i])
+        for j in range(Z.shape[1]):
+            Z[i, j] *= root
+    return energy, force

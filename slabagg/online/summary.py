@@ -25,10 +25,10 @@ def conclude(session: Session, workers: int, started: float) -> tuple[dict[str, 
     experts, families = coordinator.report()
     with one_blas_thread():
         comparator = plan.game.comparator(dataset)
+        trace = session.trace.table(dataset, comparator)
     regret, bound = session.total_loss - comparator.lower, plan.game.regret_bound(comparator)
 
-    tables = {"experts": _experts_table(experts), "trace": session.trace.table(dataset, comparator)}
-    tables |= sample_table(dataset)
+    tables = {"experts": _experts_table(experts), "trace": trace, **sample_table(dataset)}
     posteriors = {family: facts.pop("coefficients") for family, facts in families.items() if "coefficients" in facts}
     if leader := next((family for family, _ in experts if family in posteriors), None):
         coefficients, importance = Coefficients(*posteriors[leader]), families[leader].get("importance")

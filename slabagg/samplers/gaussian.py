@@ -9,7 +9,8 @@ import numpy as np
 from slabagg.numerics import losses
 from slabagg.numerics.arrays import Floats, State
 from slabagg.samplers.history import History
-from slabagg.samplers.propagation import ALARM, filter_rounds, settle
+from slabagg.samplers.lazy import catch_up, filter_lazily
+from slabagg.samplers.propagation import ALARM, GAIN, ROUND_FIELDS, TOLD, filter_rounds, settle
 from slabagg.samplers.rungs import Rungs, best_neighbour
 from slabagg.samplers.sampler import Forecast, Mixture
 
@@ -18,7 +19,7 @@ SWEEP_CREDIT = 60  # row updates that each label earns for refits, which keeps t
 FAINT_WEIGHT = 1e-4  # a rung with less is refitted only now and then
 REMEMBERED_ROWS = 4096  # later rows are remembered only if they tell as much as a typical row does at this count
 MOST_REMEMBERED_CELLS = 2**23
-SEEN, NEXT_REFIT, CREDIT, REFITS, UNDONE = range(5)
+SEEN, NEXT_REFIT, CREDIT, REFITS, UNDONE, REFITTED_AT = range(6)
 
 
 class GaussianSampler:
@@ -28,35 +29,40 @@ class GaussianSampler:
     kept, and at each refit it moves to the neighbouring rung if that has more evidence.
     """
 
-    stored = ("active", "means", "roots", "weights", "surprise", "counts")
+    stored = ("active", "means", "roots", "weights", "surprise", "counts", "pending")
 
     def __init__(self, kind: int, rungs: Rungs) -> None:
         count, rank = rungs.variances.shape
         self.kind, self.rungs, self.active = kind, rungs, np.arange(count)
         self.means, self.roots, self.weights = np.zeros((count, rank)), rungs.roots(), rungs.weights()
         self.history, self.sites = History(np.empty((0, rank))), [np.empty((0, count, 2))]
-        self.surprise, self.counts = np.zeros(1), np.array([0, 2, 1000, 0, 0])
+        self.surprise, self.counts = np.zeros(1), np.array([0, 2, 1000, 0, 0, 0])
+        self.pending = np.zeros((rank, rank))
         self.sharing_from = min(max(1024, 30 * rank), max(64, 10**8 // max(rank, 1) ** 2))
 
     def play(self, U: Floats, y: Floats) -> Forecast:
-        out, start, counts = np.empty((len(y), 4)), 0, self.counts
+        out, start, counts = np.empty((len(y), ROUND_FIELDS)), 0, self.counts
         seen_after = counts[SEEN] + np.cumsum(y == y)
         while start < len(y):
             ahead = slice(start, min(len(y), int(np.searchsorted(seen_after, counts[NEXT_REFIT])) + 1))
             sites = np.empty((ahead.stop - start, len(self.active), 2))
             posteriors = self.means, self.roots, self.weights, self.rungs.readouts, self.surprise
-            stop = start + filter_rounds(self.kind, U[ahead], y[ahead], *posteriors, out[ahead], sites)
-            self._remember(U[start:stop], y[start:stop], sites, out[start:stop, 3])
+            if self.sharing and counts[REFITTED_AT] >= U.shape[1] ** 2:
+                stop = start + filter_lazily(
+                    self.kind, U[ahead], y[ahead], *posteriors, out[ahead], sites, self.pending
+                )
+            else:
+                stop = start + filter_rounds(self.kind, U[ahead], y[ahead], *posteriors, out[ahead], sites)
+            self._remember(U[start:stop], y[start:stop], sites, out[start:stop, TOLD])
             counts[CREDIT] += SWEEP_CREDIT * (seen_after[stop - 1] - counts[SEEN])
             counts[SEEN], start = seen_after[stop - 1], stop
             if counts[SEEN] == counts[NEXT_REFIT] or self.surprise[0] > ALARM:
                 self._refit()
-        logs = np.log(np.maximum(out, losses.LEAST_VOTE))
-        return Forecast(logs[:, :2], logs[:, 2])
+        return Forecast(np.log(np.maximum(out[:, :2], losses.LEAST_VOTE)), np.log(out[:, GAIN]))
 
     @property
     def sharing(self) -> bool:
-        return bool(self.counts[SEEN] >= self.sharing_from) and len(self.active) == 1
+        return bool(self.counts[REFITTED_AT] >= self.sharing_from)
 
     def _remember(self, U: Floats, y: Floats, sites: Floats, told: Floats) -> None:
         """A row that is not remembered keeps its first site for good."""
@@ -70,8 +76,9 @@ class GaussianSampler:
     def _refit(self) -> None:
         counts, sites = self.counts, np.concatenate(self.sites)
         scheduled, self.surprise[0] = counts[SEEN] == counts[NEXT_REFIT], 0.0
-        shares = self.weights.sum(axis=1)
-        credit = counts[CREDIT]
+        shares, credit = self.weights.sum(axis=1), counts[CREDIT]
+        if self.pending.any():
+            catch_up(self.roots[0], self.pending)
         for k in np.flatnonzero((shares > FAINT_WEIGHT) | (scheduled and counts[REFITS] % 6 == 0)):
             own = sites[:, k].copy()
             prior, affordable = self.rungs.variances[self.active[k]], credit // max(1, len(own))
@@ -80,7 +87,8 @@ class GaussianSampler:
             counts[UNDONE] += refit.undone
         self.sites = [sites]
         if scheduled:
-            if counts[SEEN] >= self.sharing_from and len(self.rungs.variances) > 1:
+            counts[REFITTED_AT] = counts[SEEN]
+            if self.sharing and len(self.rungs.variances) > 1:
                 self._share(int(shares.argmax()))
             counts[REFITS] += 1
             counts[NEXT_REFIT] += counts[SEEN] // 2 if self.sharing else 1 + counts[SEEN] // 10
@@ -98,7 +106,10 @@ class GaussianSampler:
             self.active, self.means[0], self.roots[0] = np.array([best[0]]), best[1].mean, best[1].root
 
     def posterior(self) -> Mixture:
-        return Mixture(self.weights.copy(), self.means.copy(), self.roots.copy(), self.rungs.readouts)
+        roots = self.roots.copy()
+        if self.pending.any():
+            catch_up(roots[0], self.pending.copy())
+        return Mixture(self.weights.copy(), self.means.copy(), roots, self.rungs.readouts)
 
     def tallies(self) -> dict[str, float]:
         return {"refits": int(self.counts[REFITS]), "refits undone": int(self.counts[UNDONE])}

@@ -20,6 +20,10 @@ MOST_SWEEPS = 60
 ASTRAY = 1e10  # squared prior standard deviations of a mean
 ALARM = 8.0  # nats beyond the ordinary, in a run of rounds
 
+# A round's record: the two votes, the factor on the total weight, the most that the row told any posterior, and its loss.
+ROUND_FIELDS = 5
+DOWN, UP, GAIN, TOLD, SURPRISE = range(ROUND_FIELDS)
+
 
 @inlined
 def _project(mean: Floats, root: Floats, row: Floats, image: Floats, direction: Floats) -> tuple[float, float]:
@@ -49,12 +53,62 @@ def _shift(mean: Floats, root: Floats, image: Floats, direction: Floats, pull: f
             root[i, j] -= factor * direction[j]
 
 
-@compiled
+@inlined
 def _matched(kind: int, centre: float, variance: float) -> tuple[float, float, float, float]:
     """Match the moments of a Gaussian margin times the likelihood: log mass, slope, curvature, the variance's ratio."""
     log_mass, slope, curvature = losses.tilted(kind, centre, variance)
     curvature = max(0.0, min(curvature, (1 - LEAST_SHRINK) / variance))
     return log_mass, slope, curvature, 1 - curvature * variance
+
+
+@inlined
+def open_round(round_: Floats) -> None:
+    for field in range(ROUND_FIELDS):
+        round_[field] = 0.0
+
+
+@inlined
+def play_round(
+    kind: int,
+    centre: float,
+    variance: float,
+    label: float,
+    weights: Floats,
+    readouts: Floats,
+    round_: Floats,
+    site: Floats,
+) -> tuple[float, float, float]:
+    """Add one posterior's votes to the round, and reweigh its readouts. Returns the update that the label asks for."""
+    share = 0.0
+    for r in range(len(readouts)):
+        against, favour = losses.mean_votes(kind, centre, readouts[r] * variance)
+        round_[DOWN] += weights[r] * against
+        round_[UP] += weights[r] * favour
+        share += weights[r]
+        if not np.isnan(label):
+            right, wrong = (favour, against) if label > 0 else (against, favour)
+            weights[r] = max(weights[r] * losses.issued_factor(kind, right, wrong), LEAST_WEIGHT)
+            round_[GAIN] += weights[r]
+    if np.isnan(label):
+        return 0.0, 0.0, 1.0
+    log_mass, slope, curvature, ratio = _matched(kind, label * centre, variance)
+    site[0], site[1] = curvature / ratio, (slope + curvature * label * centre) / ratio
+    round_[TOLD] = max(round_[TOLD], variance * (curvature + slope * slope))
+    round_[SURPRISE] -= share * log_mass
+    return slope, curvature, ratio
+
+
+@inlined
+def close_round(label: float, weights: Floats, surprise: Floats, round_: Floats) -> bool:
+    """Normalize the weights, and say whether a run of surprises now calls for a refit."""
+    if np.isnan(label):
+        round_[GAIN] = 1.0
+        return False
+    for k in range(weights.shape[0]):
+        for r in range(weights.shape[1]):
+            weights[k, r] /= round_[GAIN]
+    surprise[0] = max(0.0, surprise[0] + round_[SURPRISE] - ORDINARY_SURPRISE)
+    return bool(surprise[0] > ALARM)
 
 
 @compiled
@@ -72,38 +126,23 @@ def filter_rounds(
 ) -> int:
     """Predict and learn in turn, until a run of surprises calls for a refit. Returns the number of rounds played.
 
-    `weights` (posteriors, readouts) sum to one. A row of `out` gets the two votes, the factor on the total weight, and
-    the most that the row told any posterior. `sites` (rounds, posteriors, 2) gets the new sites.
+    `weights` (posteriors, readouts) sum to one. `out` gets each round's record, and `sites` (rounds, posteriors, 2) the
+    new sites.
     """
     rank = U.shape[1]
     image, direction = np.empty(rank), np.empty(rank)
     for t in range(len(y)):
-        label, down, up, total, told, expected_loss = y[t], 0.0, 0.0, 0.0, 0.0, 0.0
+        label, round_ = y[t], out[t]
+        open_round(round_)
         for k in range(len(means)):
             centre, variance = _project(means[k], roots[k], U[t], image, direction)
-            share = 0.0
-            for r in range(len(readouts)):
-                against, favour = losses.mean_votes(kind, centre, readouts[r] * variance)
-                down, up, share = down + weights[k, r] * against, up + weights[k, r] * favour, share + weights[k, r]
-                if not np.isnan(label):
-                    right, wrong = (favour, against) if label > 0 else (against, favour)
-                    weights[k, r] = max(weights[k, r] * losses.issued_factor(kind, right, wrong), LEAST_WEIGHT)
-                    total += weights[k, r]
+            slope, curvature, ratio = play_round(
+                kind, centre, variance, label, weights[k], readouts, round_, sites[t, k]
+            )
             if not np.isnan(label):
-                log_mass, slope, curvature, ratio = _matched(kind, label * centre, variance)
-                sites[t, k, 0], sites[t, k, 1] = curvature / ratio, (slope + curvature * label * centre) / ratio
                 _shift(means[k], roots[k], image, direction, label * slope, curvature / (1 + math.sqrt(ratio)))
-                told = max(told, variance * (curvature + slope * slope))
-                expected_loss -= share * log_mass
-        out[t, 0], out[t, 1], out[t, 2], out[t, 3] = down, up, 1.0, told
-        if not np.isnan(label):
-            out[t, 2] = total
-            for k in range(len(means)):
-                for r in range(len(readouts)):
-                    weights[k, r] /= total
-            surprise[0] = max(0.0, surprise[0] + expected_loss - ORDINARY_SURPRISE)
-            if surprise[0] > ALARM:
-                return t + 1
+        if close_round(label, weights, surprise, round_):
+            return t + 1
     return len(y)
 
 
@@ -155,14 +194,3 @@ def _sweep(kind: int, rows: Floats, mean: Floats, root: Floats, sites: Floats, c
         _shift(mean, root, image, direction, change, (curvature / kept - precision) / kept / (1 + scale))
         moved += change * change * variance + (scale - 1) ** 2
     return moved
-
-
-@compiled
-def left_out_log_weights(kind: int, cavities: Floats, readouts: Floats) -> Floats:
-    """For each readout, the log-weight that it earns by predicting each row from all the others."""
-    totals = np.zeros(len(readouts))
-    for i in range(len(cavities)):
-        for r in range(len(readouts)):
-            wrong, right = losses.mean_votes(kind, cavities[i, 0], readouts[r] * cavities[i, 1])
-            totals[r] += math.log(max(losses.issued_factor(kind, right, wrong), losses.LEAST_VOTE))
-    return totals

@@ -26,7 +26,7 @@ def merge_sampled(populations: list[dict[str, Any]]) -> dict[str, Any]:
     rates = ", ".join(f"{move} {rate:.0%}" for move, rate in facts["acceptance"].items()) or "no move was needed"
     facts["headline"] = (
         f"{facts['distinct_experts_visited']:,} experts visited; {len(retired)} of {len(populations)} populations "
-        f"retired, with {facts['dropped_prior_mass']:.0%} of the prior and {facts['dropped_weight']:.1g} of the weight\n"
+        f"retired ({facts['dropped_prior_mass']:.0%} of the prior, {facts['dropped_weight']:.1g} of the weight)\n"
         f"accepted: {rates}"
     )
     if len(retired) == len(populations):

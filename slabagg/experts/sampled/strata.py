@@ -24,7 +24,7 @@ def default_chains(n_rows: int, rank: int) -> int:
 
 
 def half_widths(U: Floats) -> list[float]:
-    """One that cuts through ordinary rows; then, if some rows are far longer, some that hold all rows up to a length."""
+    """One that cuts through ordinary rows; then, if some rows are far longer, a few that hold all up to a length."""
     lengths = np.sort(np.linalg.norm(U, axis=1))
     typical = float(np.median(lengths[lengths > 0]))
     ordinary = int(np.searchsorted(lengths, typical * math.sqrt(len(U)), side="right"))

@@ -5,7 +5,7 @@ A loss is a module with the five functions below. Its likelihood is exp(-energy)
 
 import math
 
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import inlined
 from slabagg.numerics.losses import hinge, logistic
 
 LOGISTIC, HINGE = 0, 1
@@ -31,13 +31,13 @@ def vote(kind: int, z: float) -> float:
     return logistic.vote(z) if kind == LOGISTIC else hinge.vote(z)
 
 
-@compiled
+@inlined
 def tilted(kind: int, mean: float, variance: float) -> tuple[float, float, float]:
     """For a Gaussian margin: log E exp(-energy), its derivative in the mean, and minus its second derivative."""
     return logistic.tilted(mean, variance) if kind == LOGISTIC else hinge.tilted(mean, variance)
 
 
-@compiled
+@inlined
 def mean_votes(kind: int, mean: float, variance: float) -> tuple[float, float]:
     """For a Gaussian score ⟨x, θ⟩: the expected votes for -1 and +1."""
     return logistic.mean_votes(mean, variance) if kind == LOGISTIC else hinge.mean_votes(mean, variance)

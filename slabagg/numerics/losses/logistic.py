@@ -28,7 +28,7 @@ def force(z: float) -> float:
     return vote(-z)
 
 
-@compiled
+@inlined
 def tilted(mean: float, variance: float) -> tuple[float, float, float]:
     if variance < SMALL_VARIANCE:
         p, q = vote(mean), vote(-mean)
@@ -38,20 +38,25 @@ def tilted(mean: float, variance: float) -> tuple[float, float, float]:
             q + half * p * q * (p - 3 * q),
             p * q * (1 + half * ((q - p) * (3 * q - p) - 4 * p * q)),
         )
-    if mean < -variance / 2:  # σ(z) = exp(z) σ(-z) keeps the true exponential tail, which probits lack
-        log_mass, slope, curvature = _tilted_by_probits(-mean - variance, variance)
-        return log_mass + mean + variance / 2, 1 - slope, curvature
-    return _tilted_by_probits(mean, variance)
+    return _tilted_widely(mean, variance)
 
 
-@compiled
+@inlined
 def mean_votes(mean: float, variance: float) -> tuple[float, float]:
     if variance < SMALL_VARIANCE:
         lesser = vote(-abs(mean))
         lesser *= 1 + variance / 2 * (1 - lesser) * (1 - 2 * lesser)
     else:
-        lesser = math.exp(tilted(-abs(mean), variance)[0])
+        lesser = math.exp(_tilted_widely(-abs(mean), variance)[0])
     return (lesser, 1 - lesser) if mean > 0 else (1 - lesser, lesser)
+
+
+@compiled
+def _tilted_widely(mean: float, variance: float) -> tuple[float, float, float]:
+    if mean < -variance / 2:  # σ(z) = exp(z) σ(-z) keeps the true exponential tail, which probits lack
+        log_mass, slope, curvature = _tilted_by_probits(-mean - variance, variance)
+        return log_mass + mean + variance / 2, 1 - slope, curvature
+    return _tilted_by_probits(mean, variance)
 
 
 @compiled
