@@ -1,0 +1,111 @@
+"""Predictions against what then happened, in bins, from one or two passes over rounds.parquet."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from slabagg.io import arrow
+from slabagg.io.cells import distinct
+from slabagg.io.details import NORMAL_QUANTILE_975
+from slabagg.io.labels import class_key
+from slabagg.io.reading import Reading
+from slabagg.io.source import Batch
+from slabagg.numerics.arrays import Floats
+from slabagg.report.chart import Chart, linear_axis, share_axis
+from slabagg.report.folder import Folder
+from slabagg.report.markup import Markup, number, percent, section, shortened, table, tag
+
+BINS = 10
+
+
+class Calibration(NamedTuple):
+    """For each bin that has rows: the means of prediction and outcome, and a 95% interval for the latter."""
+
+    counts: Floats
+    predicted: Floats
+    observed: Floats
+    low: Floats
+    high: Floats
+    accuracy: float  # of the predicted class
+
+
+def measure_calibration(folder: Folder) -> Calibration | None:
+    if folder.loss == "squared":
+        ends = [end for predicted, _ in _labelled(folder) for end in (predicted.min(), predicted.max())]
+        low, high = min(ends, default=0), max(ends, default=0)
+    else:
+        low, high = (0, 1) if folder.loss == "logistic" else (-folder.settings["margin"], folder.settings["margin"])
+    middle, width = (low + high) / 2, (high - low) or 1
+    sums, right = np.zeros((4, BINS)), 0
+    for predicted, outcome in _labelled(folder):
+        bins = np.clip((predicted - low) / width * BINS, 0, BINS - 1).astype(int)
+        error = (outcome - predicted) / width  # its square neither overflows nor cancels
+        sums += [np.bincount(bins, weights, BINS) for weights in (np.ones(len(bins)), predicted, outcome, error**2)]
+        right += int(np.count_nonzero((predicted > middle) == (outcome > 0)))
+    if not sums[0].any():
+        return None
+    counts = sums[0, sums[0] > 0]
+    predicted, observed, squared_error = sums[1:, sums[0] > 0] / counts
+    if folder.loss == "squared":
+        centre, reach = observed, NORMAL_QUANTILE_975 * width * np.sqrt(squared_error / counts)
+    else:  # Wilson's interval
+        prior = NORMAL_QUANTILE_975**2 / counts
+        centre = (observed + prior / 2) / (1 + prior)
+        reach = np.sqrt(prior * observed * (1 - observed) + prior**2 / 4) / (1 + prior)
+    return Calibration(counts, predicted, observed, centre - reach, centre + reach, right / counts.sum())
+
+
+def calibration_section(folder: Folder, bins: Calibration | None) -> Markup | None:
+    if bins is None:
+        return None
+    as_predicted: Callable[[float], str]
+    as_observed: Callable[[float], str]
+    if folder.loss == "squared":
+        ends = min(bins.predicted.min(), bins.low.min()), max(bins.predicted.max(), bins.high.max())
+        chart = Chart(linear_axis("predicted", *ends, 0.05), linear_axis("mean label", *ends, 0.05))
+        title, seen, as_predicted, as_observed = "Are the predictions on target?", "mean label", number, number
+        reading = "On the diagonal, the labels average what was predicted."
+    else:
+        seen, as_observed = f"were “{shortened(folder.classes[1], 20)}”", percent
+        if folder.loss == "logistic":
+            chart = Chart(share_axis("predicted probability", 0.03), share_axis(f"share that {seen}", 0.03))
+            title, as_predicted = "Can the probabilities be taken at face value?", percent
+            reading = "On the diagonal, what was given a 70% chance happened 70% of the time."
+        else:
+            margin = folder.settings["margin"]
+            chart = Chart(linear_axis("score", -margin, margin, 0.03), share_axis(f"share that {seen}", 0.03))
+            title, as_predicted = "What do the scores mean?", number
+            reading = "A hinge score is not a probability, but a higher one should mean a higher share."
+    if folder.loss != "hinge":
+        chart.line([chart.x.low, chart.x.high], [chart.x.low, chart.x.high], "muted dashed")
+    rows = []
+    for count, predicted, observed, low, high in zip(*bins[:5], strict=True):
+        chart.line(predicted, [low, high], "c0 thin")
+        chart.dots([predicted], [observed], "c0 solid", 6 + 7 * np.sqrt(count / bins.counts.max()))
+        rows.append([as_predicted(predicted), as_observed(observed), f"{count:,.0f}"])
+    return section(
+        title,
+        f"Rows are grouped by their prediction, and each bar is a 95% interval. {reading}",
+        tag("div", chart.figure("Calibration"), table(["predicted", seen, "rows"], rows, (0, 1, 2)), class_="columns"),
+    )
+
+
+def _labelled(folder: Folder) -> Iterator[tuple[Floats, Floats]]:
+    """Predictions, and outcomes: the response, or 1 for the positive class and 0 for the other."""
+    column = "p_positive" if folder.loss == "logistic" else "prediction"
+    for batch in folder.stream("rounds", ["label", column, "loss"]):
+        batch = batch.filter(batch["loss"].is_valid())
+        if len(batch):
+            predicted, outcome = arrow.to_floats(batch[column]), _outcomes(folder, arrow.plain(batch["label"]))
+            if (readable := np.isfinite(outcome)).any():
+                yield predicted[readable], outcome[readable]
+
+
+def _outcomes(folder: Folder, labels: pa.Array) -> Floats:
+    if folder.classes:
+        values, codes = distinct(labels)
+        positive = class_key(folder.classes[1])
+        return np.array([class_key(value) == positive for value in values.to_pylist()], float)[codes]
+    return Reading({"label": "."}, frozenset()).numbers(Batch(0, len(labels), {"label": labels}), "label")

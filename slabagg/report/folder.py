@@ -1,0 +1,70 @@
+"""What the report reads from a result or a model. The two tables that can be large are streamed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from slabagg.errors import InputError
+from slabagg.io import arrow
+from slabagg.io.results import read_details
+from slabagg.io.storage import MODEL_MARKER, RESULT_MARKER, Place, reading
+from slabagg.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Folder:
+    place: Place
+    is_run: bool
+    summary: dict[str, Any]
+    details: dict[str, pa.Table]
+
+    @classmethod
+    def open(cls, place: Place) -> "Folder":
+        for marker in (RESULT_MARKER, MODEL_MARKER):
+            if place.is_folder() and (place / marker).exists():
+                return cls(place, marker == RESULT_MARKER, (place / marker).read_json(), read_details(place))
+        raise InputError(f"{place.name}: not a result or a model: name the folder that `run` or `fit` wrote")
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return self.summary["diagnostics"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.facts["settings"] if self.is_run else self.summary["settings"]
+
+    @property
+    def loss(self) -> str:
+        return self.summary["loss"]
+
+    @property
+    def classes(self) -> list[str]:
+        """The negative and the positive one."""
+        return self.facts["classes"]
+
+    @property
+    def rival(self) -> str:
+        """The kind of model whose best, in hindsight, the regret is measured against."""
+        if isinstance(self.settings["sparsity"], int):
+            return "sparse linear model"
+        return "linear model within the radius" if self.settings["radius"] and self.loss == "hinge" else "linear model"
+
+    def column(self, table: str, name: str) -> Floats:
+        return arrow.to_floats(self.details[table][name])
+
+    def stream(self, table: str, columns: list[str], rows: int = 2**16) -> Iterator[pa.RecordBatch]:
+        """Nothing, if the folder has no such table."""
+        place = self.place / f"{table}.parquet"
+        if place.exists():
+            with reading(place), place.fs.open_input_file(place.path) as file:
+                parquet = pq.ParquetFile(file, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True)
+                yield from parquet.iter_batches(rows, columns=columns, use_threads=False)
+
+    def total_log_weight(self) -> float:
+        """Of all surviving experts."""
+        batches = self.stream("experts", ["log_weight"])
+        return float(np.logaddexp.reduce([np.logaddexp.reduce(arrow.to_floats(batch[0])) for batch in batches]))

@@ -1,0 +1,51 @@
+"""Puts the page together and writes it."""
+
+from importlib.resources import files
+
+from slabagg.errors import InputError
+from slabagg.io.storage import Place, reading, staged
+from slabagg.report.calibration import calibration_section, measure_calibration
+from slabagg.report.coefficients import coefficients_section
+from slabagg.report.diagnostics import diagnostics_section
+from slabagg.report.folder import Folder
+from slabagg.report.markup import Markup, tag
+from slabagg.report.regret import regret_section
+from slabagg.report.slabs import slabs_section
+from slabagg.report.verdict import header
+from slabagg.report.weights import weights_section
+
+# The policy has the browser enforce that the page runs and loads nothing.
+META = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+)
+
+
+def write_report(source: str, out: str | None) -> str:
+    """Write the page about a result or a model, by default as report.html in its folder, and return where."""
+    place = Place.of(source)
+    target = Place.of(out) if out else place / "report.html"
+    if not target.path.lower().endswith((".html", ".htm")) or target.is_folder():
+        raise InputError(f"{target.name}: the report needs the name of a file that ends in .html")
+    with reading(place):
+        page = render(Folder.open(place))
+    with staged(target, folder=False) as stage, stage.fs.open_output_stream(stage.path, compression=None) as stream:
+        stream.write(page.encode())
+    return target.name
+
+
+def render(folder: Folder) -> str:
+    calibration = measure_calibration(folder) if folder.is_run else None
+    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
+    main = tag(
+        "main",
+        header(folder, calibration),
+        regret_section(folder),
+        calibration_section(folder, calibration),
+        weights_section(folder),
+        slabs_section(folder),
+        coefficients_section(folder),
+        diagnostics_section(folder),
+    )
+    head = tag("head", META, tag("title", "slabagg report"), tag("style", style))
+    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
