@@ -3,13 +3,13 @@
 import logging
 import time
 
-from slabagg.engine.ray_backend import Actor, ActorLost, Connection, cpus_at_most, cpus_now, finished, receive
+from slabagg.engine.ray_backend import Actor, ActorLost, Connection, cpus_now, finished, may_grow, receive
 from slabagg.errors import ClusterError
 from slabagg.release import code_digest
 
 RETRIES = 3  # replacements of one worker with no work finished in between
 PATIENCE_SECONDS = 900  # a cloud takes minutes to bring up a node
-SECONDS_BETWEEN_NOTICES = 30
+POLL_SECONDS, SECONDS_BETWEEN_NOTICES = 1, 30
 
 log = logging.getLogger("slabagg")
 
@@ -19,7 +19,7 @@ class Crew:
         self.size, self._address = size, address
         self._connection: Connection | None = None
         self._actors: list[Actor] = []
-        self._losses = [0] * size
+        self._losses, self._cpus_each = [0] * size, 1
 
     @property
     def actors(self) -> list[Actor]:
@@ -35,7 +35,11 @@ class Crew:
     def replace(self, slot: int, loss: ActorLost) -> None:
         """Put a new, empty actor in the place of a lost one."""
         self._renew(slot, loss)
-        self._wait_until_started([slot])
+        while not self._wait_until_started([slot]):
+            log.warning("The cluster is down to %d CPUs, so the workers will share them.", cpus_now())
+            self._actors[slot].stop()
+            self._cpus_each = 0
+            self._actors[slot] = Actor(self._cpus_each)
 
     def note_progress(self) -> None:
         """The budget is for failures that repeat, and not for those that a long job meets now and then."""
@@ -50,25 +54,14 @@ class Crew:
         self._actors, self._connection = [], None
 
     def _start(self) -> None:
-        if not self._has_room and not self._is_private:
+        # Our own Ray has nobody to reserve a CPU from.
+        self._cpus_each = 0 if self._connection and self._connection.is_private else 1
+        self._actors = [Actor(self._cpus_each) for _ in range(self.size)]
+        if not self._wait_until_started(list(range(self.size))):
             raise ClusterError(
-                f"{self.size} workers need {self.size} CPUs, and the cluster has at most {cpus_at_most()}: "
+                f"{self.size} workers need {self.size} CPUs, and the cluster has {cpus_now()}: "
                 "ask for fewer workers or add nodes"
             )
-        self._actors = [self._new_actor() for _ in range(self.size)]
-        self._wait_until_started(list(range(self.size)))
-
-    @property
-    def _is_private(self) -> bool:
-        return self._connection is not None and self._connection.is_private
-
-    @property
-    def _has_room(self) -> bool:
-        return cpus_at_most() >= self.size
-
-    def _new_actor(self) -> Actor:
-        # Our own Ray has nobody to reserve a CPU from. And on a cluster that has shrunk for good, slow beats stuck.
-        return Actor(cpus=int(not self._is_private and self._has_room))
 
     def _renew(self, slot: int, loss: ActorLost) -> None:
         self._actors[slot].stop()
@@ -78,27 +71,32 @@ class Crew:
                 f"worker {slot + 1} was lost {RETRIES + 1} times in a row ({loss}): check the nodes' memory and logs"
             ) from loss
         log.warning("Worker %d of %d was lost (%s). Starting another.", slot + 1, self.size, loss)
-        self._actors[slot] = self._new_actor()
+        self._actors[slot] = Actor(self._cpus_each)
 
-    def _wait_until_started(self, slots: list[int]) -> None:
-        began = last_notice = time.monotonic()
-        while slots:
-            started = finished([self._actors[slot].started for slot in slots], len(slots), seconds=1)
-            for slot in [slot for slot in slots if self._actors[slot].started in started]:
-                try:
-                    if receive(self._actors[slot].started).result() != code_digest():
-                        raise ClusterError("a worker has another release of slabagg: install the same on every node")
-                    slots.remove(slot)
-                except ActorLost as loss:
-                    self._renew(slot, loss)
-            for slot in slots:
-                if self._actors[slot].cpus and not self._has_room:  # Ray has only now noticed that a node is gone
-                    log.warning("The cluster is down to %d CPUs, so workers will share them.", cpus_now())
-                    self._actors[slot].stop()
-                    self._actors[slot] = self._new_actor()
-            shortage = f"{len(slots)} of {self.size} workers are waiting for a free CPU"
-            if slots and time.monotonic() - began > PATIENCE_SECONDS:
-                raise ClusterError(f"{shortage} after {PATIENCE_SECONDS} s: ask for fewer workers or add nodes")
-            if slots and time.monotonic() - last_notice > SECONDS_BETWEEN_NOTICES:
-                last_notice = time.monotonic()
-                log.warning("%s. The cluster has %d, and may grow to %d.", shortage, cpus_now(), cpus_at_most())
+    def _wait_until_started(self, slots: list[int]) -> bool:
+        """False if the cluster is too small and cannot grow."""
+        began = time.monotonic()
+        notices = 0
+        while slots := self._still_starting(slots):
+            waited, is_short = time.monotonic() - began, cpus_now() < self._cpus_each * self.size
+            if is_short and not may_grow():
+                return False
+            waiting = f"{len(slots)} of {self.size} workers are waiting to start, on a cluster of {cpus_now()} CPUs"
+            if waited > PATIENCE_SECONDS:
+                raise ClusterError(f"{waiting}, after {PATIENCE_SECONDS} s: ask for fewer workers or add nodes")
+            if waited > SECONDS_BETWEEN_NOTICES * (notices + (not is_short)):
+                notices += 1
+                log.warning("%s.%s", waiting, " Its autoscaler may add more." if is_short else "")
+        return True
+
+    def _still_starting(self, slots: list[int]) -> list[int]:
+        ended = finished([self._actors[slot].started for slot in slots], len(slots), POLL_SECONDS)
+        ready = set()
+        for slot in [slot for slot in slots if self._actors[slot].started in ended]:
+            try:
+                if receive(self._actors[slot].started).result() != code_digest():
+                    raise ClusterError("a worker has another release of slabagg: install the same on every node")
+                ready.add(slot)
+            except ActorLost as loss:
+                self._renew(slot, loss)
+        return [slot for slot in slots if slot not in ready]

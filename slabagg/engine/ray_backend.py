@@ -1,8 +1,10 @@
 """All that slabagg asks of Ray. No other module imports it, and this one is loaded only when workers are wanted."""
 
+import json
 import logging
 import os
 import pickle
+import re
 import signal
 import socket
 import threading
@@ -80,7 +82,7 @@ class Actor:
 
     def __init__(self, cpus: int) -> None:
         self._handle: Any = ray.remote(num_cpus=cpus, max_restarts=0)(SlabaggWorker).remote()
-        self.cpus, self.started = cpus, self._handle.ready.remote()
+        self.started: Call = self._handle.ready.remote()
 
     def send(self, message: bytes) -> Call:
         return self._handle.call.remote(message)
@@ -118,11 +120,16 @@ def cpus_now() -> int:
     return int(ray.cluster_resources().get("CPU", 0))
 
 
-def cpus_at_most() -> int:
-    """What the cluster can grow to. Only an autoscaler publishes a limit above what is there."""
-    from ray._private.state import state
+def may_grow() -> bool:
+    """False only where it is certain that there is no autoscaler. Ray has no call that says so.
 
-    return max(cpus_now(), int((state.get_max_resources_from_cluster_config() or {}).get("CPU", 0)))
+    On a cluster that was started by hand, a stand-in for the autoscaler reports each node as a type of its own.
+    """
+    from ray.experimental.internal_kv import _internal_kv_get
+
+    status = json.loads(_internal_kv_get("__autoscaling_status") or "{}")
+    node_types = status.get("autoscaler_report", {}).get("active_nodes")
+    return not (node_types and all(re.fullmatch("node_[0-9a-f]{56}", name) for name in node_types))
 
 
 class Connection:

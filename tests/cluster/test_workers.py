@@ -50,7 +50,7 @@ def test_fit_and_predict_on_s3_with_workers_equal_those_in_process(cluster, s3, 
 
 
 def test_more_workers_than_cpus_is_an_error(cluster):
-    with pytest.raises(ClusterError, match="3 workers need 3 CPUs, and the cluster has at most 2"):
+    with pytest.raises(ClusterError, match="3 workers need 3 CPUs, and the cluster has 2"):
         run(np.arange(8.0)[:, None], [0, 1] * 4, workers=3, address=cluster.address)
 
 
