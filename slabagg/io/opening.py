@@ -32,6 +32,8 @@ def _stored(place: Place, text: TextOptions, mapper: Mapper, expected: list[str]
             return ParquetSource(place, mapper)
         if not place.exists():
             raise InputError(f"{place.name}: no such file or folder")
+        if not place.fs.get_file_info(place.path).is_file:
+            raise InputError(f"{place.name}: a pipe or a device cannot be read more than once: save it to a file")
         with place.fs.open_input_stream(place.path, compression=None) as stream:
             is_parquet = stream.read(len(MAGIC) + 1) in (MAGIC + b"\x15", MAGIC + b"\x00")
     if is_parquet or place.path.lower().endswith(".parquet"):

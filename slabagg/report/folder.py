@@ -49,9 +49,10 @@ class Folder:
     @property
     def rival(self) -> str:
         """The kind of model whose best, in hindsight, the regret is measured against."""
-        if isinstance(self.settings["sparsity"], int):
+        if self.settings["sparsity"] is not None:
             return "sparse linear model"
-        return "linear model within the radius" if self.settings["radius"] and self.loss == "hinge" else "linear model"
+        is_bounded = self.settings["prior"] == "inductive" and self.loss != "logistic"
+        return "linear model within the radius" if is_bounded else "linear model"
 
     def column(self, table: str, name: str) -> Floats:
         return arrow.to_floats(self.details[table][name])

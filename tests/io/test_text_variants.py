@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import os
 import re
 import unicodedata
 
@@ -204,6 +205,13 @@ def test_an_endless_line_is_refused_before_it_is_all_read(save, monkeypatch):
     monkeypatch.setattr(decoding, "LONGEST_ROW", decoding.BLOCK_BYTES)
     with pytest.raises(InputError, match="a line is longer than the limit"):
         train(save(gzip.compress(b"a" * 3 * decoding.BLOCK_BYTES, 1)))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_refused_without_waiting(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="save it to a file"):
+        train(str(tmp_path / "pipe"))
 
 
 def test_a_stray_word_is_found_far_down_a_long_file(save):
