@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import click
 
+from slabagg.cli.demo import demo
 from slabagg.cli.fit import fit, predict
 from slabagg.cli.report import report
 from slabagg.cli.run import run
@@ -12,7 +13,9 @@ from slabagg.cli.submit import submit
 from slabagg.errors import SlabaggError
 
 
-@click.group(commands=[run, fit, predict, report, submit], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[run, fit, predict, report, submit, demo], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="slabagg")
 def slabagg() -> None:
     """Logistic regression that needs no tuning and ends each run with a certificate of its regret."""

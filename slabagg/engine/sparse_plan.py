@@ -22,7 +22,7 @@ from slabagg.numerics.populations import Population
 from slabagg.numerics.rows import Rows
 from slabagg.numerics.span import Span
 from slabagg.numerics.substitution import Substitution, Unbounded, WeightedMean
-from slabagg.numerics.supports import PAPER_DECAY, log_support_masses
+from slabagg.numerics.supports import log_support_masses
 from slabagg.settings import Settings
 
 PAPER_POPULATIONS, ADAPTIVE_POPULATIONS = 4, 2
@@ -30,6 +30,7 @@ PARTICLES, PARTICLES_WHEN_WIDE, WIDE = 64, 32, 256
 FEATURES_TO_ENUMERATE, MOST_ENUMERATED_FEATURES = 12, 16
 SUPPORTS_PER_GROUP = 512
 LARGEST_ADAPTIVE_SUPPORT = 64  # or twice the stated sparsity
+UNSTATED_SPARSITY = 10  # the paper's prior expects under one feature, and so notices several late
 BLOCK_ROWS = 32
 
 
@@ -118,11 +119,10 @@ def _screening(span: Span, Z: Floats, settings: Settings, rule: Substitution, ma
 
 
 def _spike_and_slab(span: Span, settings: Settings, rule: Substitution, count: int, mass: float) -> list[Group]:
-    """The size of a support is geometric: with mean S for a stated sparsity, and else as in the paper."""
-    decay, largest = PAPER_DECAY, LARGEST_ADAPTIVE_SUPPORT
-    if isinstance(settings.sparsity, int):
-        decay, largest = math.log1p(1 / settings.sparsity), max(largest, 2 * settings.sparsity)
-    log_masses = log_support_masses(len(span.features), decay)[: largest + 1]
+    """The size of a support is geometric, with the stated sparsity as its mean."""
+    mean = settings.sparsity if isinstance(settings.sparsity, int) else UNSTATED_SPARSITY
+    largest = max(LARGEST_ADAPTIVE_SUPPORT, 2 * mean)
+    log_masses = log_support_masses(len(span.features), math.log1p(1 / mean))[: largest + 1]
     return [
         SpikeAndSlab(span, log_masses, population, rule, math.log(mass / count))
         for population in _populations(settings, count)

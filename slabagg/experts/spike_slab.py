@@ -17,7 +17,8 @@ from slabagg.numerics.support_posterior import EMPTY, LOG_SLAB_PRIOR, Chains, Su
 
 GROWTH = 1 / 32
 MOVES_A_SAMPLE = 3
-SAMPLES = 6  # from each chain, at a refresh
+SAMPLES, SAMPLES_WHEN_WIDE = 6, 12  # from each chain, at a refresh; among many features chains mix more slowly
+WIDE = 100
 FINAL_SAMPLES = 48
 
 
@@ -45,7 +46,8 @@ class SpikeAndSlab(SingleForecast, SparseRegressor):
                 self.rows = np.vstack([self.rows, rows[stretch][known]])
             if due:
                 self.rows = compressed(self.rows)
-                (self.supports, self.slabs), self.log_evidence, moments = self._sample(SAMPLES)
+                count = SAMPLES if self.span.width <= WIDE else SAMPLES_WHEN_WIDE
+                (self.supports, self.slabs), self.log_evidence, moments = self._sample(count)
                 self.theta = moments.mean
         return self.rule.clipped(means)
 

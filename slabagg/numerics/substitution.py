@@ -14,6 +14,7 @@ from slabagg.numerics.frame import Coefficients
 from slabagg.numerics.givens import Forecast
 
 OUTCOMES = np.array([-1.0, 1.0])
+TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Substitution:
     def log_gain(self, forecast: Forecast, y: Floats | float) -> Floats:
         """log E exp(-η (y - ⟨x, θ⟩)²), by which a label changes a log-weight."""
         mean, shrink = forecast
-        return np.log(shrink) / 2 - self.rate * shrink * (y - mean) * (y - mean)
+        return np.log(np.maximum(shrink, TINY)) / 2 - self.rate * shrink * (y - mean) * (y - mean)
 
     def votes(self, forecast: Forecast) -> Floats:
         """The log-votes of an expert of weight 1, along a new last axis."""

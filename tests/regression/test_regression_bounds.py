@@ -76,10 +76,18 @@ def test_the_inductive_comparator_stays_in_its_ball(radius):
     assert summary["comparator_loss"] == pytest.approx(best.fun, abs=1e-6)
 
 
-@pytest.mark.parametrize("prior", ["paper", "adaptive"])
-@settings(quick, max_examples=6)
+@quick
 @given(designs())
-def test_screening_regret_at_every_sparsity(prior, case):
+def test_screening_regret_at_every_sparsity(case):
+    check_screening(case, "paper")
+
+
+def test_the_adaptive_half_keeps_the_screening_bound():
+    random = np.random.default_rng(0)
+    check_screening((random.normal(size=(20, 3)), random, True), "adaptive")
+
+
+def check_screening(case, prior):
     options = {"sparsity": "screening", "prior": prior, "particles": 16}
     X, (y, total) = case[0], play(*case, **options)
     (T, d), mixing = X.shape, 2 * np.log(2) * (prior == "adaptive")

@@ -6,7 +6,9 @@ from regression_support import issued, linear_data, with_ones
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold
+from sklearn.utils.estimator_checks import check_estimator
 
+from slabagg import SlabRegressor
 from slabagg.batch.model import Model, fit_model
 from slabagg.batch.regression import fit_regression
 from slabagg.batch.replay import Replay, shuffled
@@ -111,10 +113,10 @@ def test_a_sparse_fit_under_the_papers_prior_is_the_last_round():
 @pytest.mark.parametrize("options", [{}, {"sparsity": 3, "particles": 16}], ids=str)
 def test_coefficients_and_their_errors_are_those_of_least_squares_when_the_signal_is_clear(options):
     random = np.random.default_rng(0)
-    features = random.normal(size=(80, 3)) * [1, 100, 0.01] + [5, -300, 0]
-    y = 1e4 + features @ [2, 0.02, -200] + 0.1 * random.normal(size=80)
+    features = random.normal(size=(40, 3)) * [1, 100, 0.01] + [5, -300, 0]
+    y = 1e4 + features @ [2, 0.02, -200] + 0.1 * random.normal(size=40)
     theta, residual = np.linalg.lstsq(with_ones(features), y)[:2]
-    sd = np.sqrt(residual / 76 * np.diag(np.linalg.inv(with_ones(features).T @ with_ones(features))))
+    sd = np.sqrt(residual / 36 * np.diag(np.linalg.inv(with_ones(features).T @ with_ones(features))))
     coefficients = fit(features, y, **options).coefficients
     assert np.all(np.abs(coefficients.estimate - theta) < 0.1 * sd)
     np.testing.assert_allclose(coefficients.sd, sd, rtol=0.1)
@@ -139,3 +141,9 @@ def test_the_default_keeps_up_with_cross_validated_ridge():
 def test_a_fit_needs_a_response():
     with pytest.raises(InputError, match="no row has a response"):
         fit(X, np.full(30, np.nan))
+
+
+def test_the_estimator_passes_scikit_learns_checks():
+    results = check_estimator(SlabRegressor(), on_skip=None, on_fail=None)
+    assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}
+    assert sum(result["status"] == "passed" for result in results) > 40

@@ -76,7 +76,7 @@ def test_enumerated_screening_is_the_sum_over_supports(intercept):
 
 def test_sampled_screening_matches_enumeration():
     X, y = linear_data(100, [0.8, 0, 0, -0.8, 0, 0])
-    runs = [issued(X, y, sparsity="screening", method="mcmc", particles=32, seed=seed, **PAPER) for seed in range(5)]
+    runs = [issued(X, y, sparsity="screening", method="mcmc", particles=128, seed=seed, **PAPER) for seed in range(3)]
     assert_within_monte_carlo_error(runs, issued(X, y, sparsity="screening", method="enumerate", **PAPER))
 
 

@@ -1,0 +1,36 @@
+"""`slabagg demo`."""
+
+import textwrap
+
+import click
+
+
+@click.group()
+def demo() -> None:
+    """Play the paper's constructions."""
+
+
+@demo.command()
+@click.option("--out", default=".", metavar="DIR", help="The folder for separation.html.  [default: this one]")
+@click.option("--overwrite", is_flag=True, help="Replace an existing page.")
+def separation(out: str, overwrite: bool) -> None:
+    """Hard sequences, against learners that do and do not see the rows in advance."""
+    from slabagg.cli.display import say
+    from slabagg.demo.page import render
+    from slabagg.demo.separation import CAVEAT, EXPERIMENTS, HEADINGS
+    from slabagg.io.storage import Place, check_free_file, staged
+
+    target, experiments = Place.of(out) / "separation.html", []
+    check_free_file(target, overwrite)
+    click.echo(textwrap.fill(CAVEAT, 80))
+    for play in EXPERIMENTS:
+        experiment = play()
+        experiments.append(experiment)
+        click.secho(f"\n{experiment.title}", bold=True)
+        click.echo(textwrap.fill(experiment.explanation, 80))
+        for cells in [HEADINGS, *(outcome.cells() for outcome in experiment.outcomes)]:
+            click.echo("".join(cell.rjust(len(heading) + 4) for cell, heading in zip(cells, HEADINGS, strict=True)))
+    with staged(target, folder=False) as stage:
+        stage.write_bytes(render(experiments).encode())
+    say("")
+    say(f"Wrote {target.name}")

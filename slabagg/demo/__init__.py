@@ -1,0 +1,1 @@
+"""Experiments that `slabagg demo` plays."""

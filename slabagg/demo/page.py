@@ -1,0 +1,32 @@
+"""The separations as one HTML page: a plot and a table for each."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+
+import numpy as np
+
+from slabagg.demo.separation import CAVEAT, HEADINGS, Experiment
+from slabagg.report.chart import Chart, linear_axis
+from slabagg.report.markup import Markup, section, table, tag
+from slabagg.report.page import META
+
+TITLE = "What knowing the design is worth"
+
+
+def render(experiments: Sequence[Experiment]) -> str:
+    style = Markup(files("slabagg.report").joinpath("style.css").read_text(encoding="utf-8"))
+    head = tag("head", META, tag("title", TITLE), tag("style", style))
+    main = tag("main", tag("h1", TITLE), tag("p", CAVEAT), *map(_section, experiments))
+    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
+
+
+def _section(experiment: Experiment) -> Markup:
+    horizons, inductive, transductive, _ = np.array(experiment.outcomes).T
+    highest = max(inductive.max(), transductive.max())
+    chart = Chart(linear_axis("rounds T", 0, 1.03 * horizons.max()), linear_axis("regret", 0, 1.06 * highest))
+    for regrets, style in ((inductive, "c1"), (transductive, "c0")):
+        chart.line(horizons, regrets, style)
+        chart.dots(horizons, regrets, style, 6)
+    figure = chart.figure("Regret after T rounds", [("c1", "inductive"), ("c0", "transductive")])
+    numbers = table(HEADINGS, [outcome.cells() for outcome in experiment.outcomes], range(len(HEADINGS)))
+    return section(experiment.title, experiment.explanation, tag("div", figure, numbers, class_="columns"))
