@@ -15,6 +15,7 @@ from slabagg.numerics.span import taming
 from slabagg.numerics.substitution import Substitution
 
 GROWTH = 0.125
+SETTLED_LABELS = 2000  # for each column; beyond, one stretch hardly moves the estimate
 
 
 class RidgeLadder(SingleForecast):
@@ -23,7 +24,7 @@ class RidgeLadder(SingleForecast):
     To the outer mixture it is one plain prediction, so the paper's bound survives whatever it predicts.
     """
 
-    family, stored = "ladder", ("cells", "products", "origin")
+    family, stored = "ladder", ("cells", "products", "origin", "settled")
     n_experts = len(KINDS) * len(LOG_PRIOR)
 
     def __init__(self, rungs: RidgeRungs, rule: Substitution, log_prior: float) -> None:
@@ -32,25 +33,36 @@ class RidgeLadder(SingleForecast):
         self.rungs, self.cells = rungs, Triangle.ridge(width, 1.0).cells
         self.products = np.zeros((width + 1, width + 1))
         self.origin = 0.0  # the first label, taken from all so that an offset costs no precision
+        self.settled = False  # whether the stand-in stays fixed between refreshes
 
     def forecast(self, X: Floats, y: Floats) -> Forecast:
-        means = [self.origin + Triangle(self.cells).learn(*rows).mean for rows in self._feed(X, y)]
-        return self.rule.clipped(np.concatenate([np.empty(0), *means]))
+        means = [np.empty(0)]
+        for U, labels, settled in self._feed(X, y):
+            stand_in = Triangle(self.cells)
+            if settled:
+                means.append(self.origin + np.einsum("ij,j->i", U, stand_in.estimate()))
+            else:
+                means.append(self.origin + stand_in.learn(U, labels, taming(U) ** 2).mean)
+        return self.rule.clipped(np.concatenate(means))
 
     def trajectory(self, X: Floats, y: Floats) -> Floats:
         """Learn labelled rows, and return θ in the span's columns before each row and after the last."""
-        path = [
-            self.rungs.in_columns(Triangle(self.cells).trajectory(*rows)[1], self.origin) for rows in self._feed(X, y)
-        ]
+        path = []
+        for U, labels, settled in self._feed(X, y):
+            stand_in = Triangle(self.cells)
+            if settled:
+                thetas = np.tile(stand_in.estimate(), (len(U), 1))
+            else:
+                thetas = stand_in.trajectory(U, labels, taming(U) ** 2)[1]
+            path.append(self.rungs.in_columns(thetas, self.origin))
         return np.vstack([*path, self.rungs.in_columns(Triangle(self.cells).estimate(), self.origin)])
 
-    def _feed(self, X: Floats, y: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Rows, labels and weights for the stand-in, a stretch at a time, with the refreshes in between."""
+    def _feed(self, X: Floats, y: Floats) -> Iterator[tuple[Floats, Floats, bool]]:
+        """Rows and labels for the stand-in, a stretch at a time, with the refreshes in between."""
         U = self.rungs.coordinates(X)
-        weights = taming(U) ** 2
         for stretch, due in self._stretches(y, GROWTH):
             rows, labels = U[stretch], y[stretch]
-            yield rows, labels - self.origin, weights[stretch]
+            yield rows, labels - self.origin, self.settled
             known = ~np.isnan(labels)
             if not known.all():
                 rows, labels = rows[known], labels[known]
@@ -60,6 +72,7 @@ class RidgeLadder(SingleForecast):
             if due:
                 mixture = self._mixture()
                 self.cells = Triangle.around(mixture.mean, mixture.precision).cells
+                self.settled = self.n_labels >= SETTLED_LABELS * len(self.cells)
 
     def _mixture(self) -> RidgeMixture:
         return self.rungs.mix(self.products, self.n_labels)

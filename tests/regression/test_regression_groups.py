@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from regression_support import issued, linear_data, run, start
 
+from slabagg.experts import ridge_ladder
 from slabagg.experts.group import Block
 
 X, Y = linear_data(24, [0.5, 0.0, -0.3])
@@ -56,6 +57,16 @@ def test_a_noiseless_response_is_learned_to_many_digits():
     exact = 0.2 * X[:, 0] + 0.1
     errors = start(X, exact).plan.groups[1].forecast(X, exact).mean - exact
     assert np.abs(errors[12:]).max() < 1e-6
+
+
+def test_a_settled_ladder_stays_close_and_keeps_its_trajectory(monkeypatch):
+    features, y = linear_data(600, [0.5, -0.3])
+    moving = np.sum((issued(features, y, bound=1) - y) ** 2)
+    monkeypatch.setattr(ridge_ladder, "SETTLED_LABELS", 25)
+    assert 0 < abs(np.sum((issued(features, y, bound=1) - y) ** 2) - moving) < 0.01 * moving
+    first, second = (start(features, bound=1).plan.groups[1] for _ in range(2))
+    means = np.sum(first.rungs.span.columns(features) * first.trajectory(features, y)[:-1], axis=1)
+    np.testing.assert_allclose(np.clip(means, -1, 1), second.forecast(features, y).mean, atol=1e-12)
 
 
 def test_the_seed_decides_the_draws():
