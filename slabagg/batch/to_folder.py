@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from slabagg.batch.model import Model, fit_model
 from slabagg.engine.pacer import Pacer
-from slabagg.io import values
+from slabagg.io import arrow, values
 from slabagg.io.checkpoint import SAVING_SHARE_OF_TIME, SECONDS_BETWEEN_SAVES, Checkpoint, Identity, identity_of
 from slabagg.io.dataset import Dataset
-from slabagg.io.storage import Place, staged, state_from_table, state_to_table
+from slabagg.io.storage import Place, staged
 from slabagg.numerics.rows import Mapper, Result
 from slabagg.release import code_digest
 from slabagg.settings import Settings
@@ -75,7 +75,7 @@ class RememberingMapper(Mapper):
                 yield result
         for part, result in enumerate(self._mapper.map(partial(_shifted, work, known), count - known), known):
             with suppress(TypeError):  # a result that cannot be stored is computed again
-                self._remember(number, part, state_to_table(values.to_state(result)))
+                self._remember(number, part, values.state_to_table(values.to_state(result)))
             yield result
 
     def _recalled(self, number: int) -> Iterator[tuple[int, Any]]:
@@ -84,12 +84,12 @@ class RememberingMapper(Mapper):
             for key, rows in groupby(zip(piece["pass"].to_pylist(), piece["part"].to_pylist(), strict=True)):
                 length = len(list(rows))
                 if key[0] == number:
-                    yield key[1], values.from_state(state_from_table(piece.slice(start, length)))
+                    yield key[1], values.from_state(values.state_from_table(piece.slice(start, length)))
                 start += length
 
     def _remember(self, number: int, part: int, arrays: pa.Table) -> None:
         for name, value in (("pass", number), ("part", part)):
-            arrays = arrays.append_column(name, pa.array(np.full(len(arrays), value, np.int64)))
+            arrays = arrays.append_column(name, arrow.from_numpy(np.full(len(arrays), value, np.int64)))
         self._unsaved.append(arrays)
         self._unsaved_bytes += arrays.nbytes
         if self._pacer.is_due or self._unsaved_bytes >= BYTES_IN_MEMORY:

@@ -81,7 +81,8 @@ class Actor:
     """A process that runs calls one at a time, in order. Ray never restarts it: it would come back empty."""
 
     def __init__(self, cpus: int) -> None:
-        self._handle: Any = ray.remote(num_cpus=cpus, max_restarts=0)(SlabaggWorker).remote()
+        remote_class: Any = ray.remote(num_cpus=cpus, max_restarts=0)(SlabaggWorker)
+        self._handle = remote_class.remote()
         self.started: Call = self._handle.ready.remote()
 
     def send(self, message: bytes) -> Call:

@@ -2,10 +2,11 @@
 
 import json
 import logging
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,14 @@ import pyarrow as pa
 
 from slabagg.errors import InputError
 from slabagg.io.dataset import Dataset
-from slabagg.io.storage import FORMAT_VERSION, Place, reading, staged, state_from_table, state_to_table
+from slabagg.io.storage import FORMAT_VERSION, Place, reading, staged
+from slabagg.io.values import state_from_table, state_to_table
 from slabagg.numerics.arrays import State
 from slabagg.settings import Settings
 
 SECONDS_BETWEEN_SAVES, SAVING_SHARE_OF_TIME = 3.0, 0.025
 MOST_CHANGES_SHOWN = 5
+WRITE_BUFFER_BYTES = 2**20
 MANIFEST = "checkpoint.json"
 OUR_FILES = re.compile(r"checkpoint\.json|\.checkpoint\.json\.partial|(state|piece)-\d+\.arrow")
 
@@ -137,13 +140,18 @@ class Checkpoint:
         return json.loads(json.dumps(self._identify()))
 
     def _write(self, name: str, table: pa.Table) -> dict[str, Any]:
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table)
-        content = sink.getvalue()
-        (self.folder / name).write_bytes(content)
-        (self.folder / name).sync()
-        return {"file": name, "crc32": zlib.crc32(content)}
+        place = self.folder / name
+        try:
+            with place.fs.open_output_stream(place.path, compression=None, buffer_size=WRITE_BUFFER_BYTES) as stream:
+                sink = _Checksummed(stream)
+                with pa.ipc.new_stream(sink, table.schema) as writer:
+                    writer.write_table(table)
+            place.sync()
+        except OSError as error:
+            with suppress(OSError):
+                place.remove()  # on a full disk, half a file takes the last of the room
+            raise OSError(f"{place.name}: {os.strerror(error.errno) if error.errno else error}") from error
+        return {"file": name, "crc32": sink.crc32}
 
     def _read(self, entry: dict[str, Any]) -> pa.Table:
         place = self.folder / entry["file"]
@@ -154,6 +162,19 @@ class Checkpoint:
             if zlib.crc32(content) != entry["crc32"]:
                 raise ValueError("its checksum is wrong")
             return pa.ipc.open_stream(content).read_all()
+
+
+class _Checksummed:
+    """Sums what passes through it, since a whole copy in memory would cost more than the writing."""
+
+    closed = False
+
+    def __init__(self, stream: pa.NativeFile) -> None:
+        self._stream, self.crc32 = stream, 0
+
+    def write(self, content: bytes) -> None:
+        self.crc32 = zlib.crc32(content, self.crc32)
+        self._stream.write(content)
 
 
 def _differences(then: Identity, now: Identity) -> list[str]:

@@ -11,12 +11,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.fs as pafs
 import pyarrow.parquet as pq
 
 from slabagg.errors import InputError
+from slabagg.io.values import state_from_table, state_to_table
 from slabagg.numerics.arrays import State
 
 FORMAT_VERSION = 1
@@ -81,7 +81,7 @@ class Place:
             finally:
                 os.close(descriptor)
 
-    def write_bytes(self, content: bytes | pa.Buffer) -> None:
+    def write_bytes(self, content: bytes) -> None:
         with self.fs.open_output_stream(self.path, compression=None) as stream:
             stream.write(content)
 
@@ -110,22 +110,6 @@ class Place:
     def read_state(self) -> State:
         with reading(self):
             return state_from_table(self.read_table())
-
-
-def state_to_table(state: State) -> pa.Table:
-    """One row for each array: its name, NumPy type, shape and bytes in C order."""
-    columns = {
-        "name": pa.array(list(state), pa.string()),
-        "dtype": pa.array([array.dtype.str for array in state.values()], pa.string()),
-        "shape": pa.array([array.shape for array in state.values()], pa.list_(pa.int64())),
-        "data": pa.array([array.tobytes() for array in state.values()], pa.large_binary()),
-    }
-    return pa.table(columns)
-
-
-def state_from_table(table: pa.Table) -> State:
-    rows = table.to_pylist()
-    return {row["name"]: np.frombuffer(row["data"], row["dtype"]).reshape(row["shape"]).copy() for row in rows}
 
 
 @contextmanager

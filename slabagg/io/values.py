@@ -1,12 +1,35 @@
-"""Nested lists, tuples, numbers and arrays as a State and back, with no pickle."""
+"""Storing without a pickle: a State as a table, and nested lists, tuples, numbers and arrays as a State."""
 
 import json
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from slabagg.io import arrow
 from slabagg.numerics.arrays import State
+
+
+def state_to_table(state: State) -> pa.Table:
+    """One row for each array: its name, NumPy type, shape and bytes in C order."""
+    arrays = list(state.values())
+    lengths = arrow.from_numpy(np.array([length for array in arrays for length in array.shape], np.int64))
+    shape_ends = np.cumsum([0, *(array.ndim for array in arrays)], dtype=np.int32)
+    data_ends = np.cumsum([0, *(array.nbytes for array in arrays)], dtype=np.int64)
+    buffers = [None, pa.py_buffer(data_ends), pa.py_buffer(b"".join(array.tobytes() for array in arrays))]
+    columns = {
+        "name": list(state),
+        "dtype": [array.dtype.str for array in arrays],
+        "shape": pa.ListArray.from_arrays(arrow.from_numpy(shape_ends), lengths),
+        "data": pa.Array.from_buffers(pa.large_binary(), len(arrays), buffers),
+    }
+    return arrow.table(columns)
+
+
+def state_from_table(table: pa.Table) -> State:
+    rows = table.to_pylist()
+    return {row["name"]: np.frombuffer(row["data"], row["dtype"]).reshape(row["shape"]).copy() for row in rows}
 
 
 def to_state(value: Any) -> State:

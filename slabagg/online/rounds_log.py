@@ -31,7 +31,7 @@ class RoundsLog:
 
     def save(self, state: State) -> None:
         """Move the recent rounds to the checkpoint, with the state that they led to."""
-        self._checkpoint.save(state, pa.concat_tables(self._recent).combine_chunks())
+        self._checkpoint.save(state, pa.concat_tables(self._recent))
         self._recent, self._recent_bytes = [], 0
 
     def write(self, target: Place) -> None:

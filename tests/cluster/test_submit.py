@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,9 +10,10 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
-from cluster_support import USES_RAY, assert_same_rounds, sample, slabagg
+from cluster_support import USES_RAY, assert_same_rounds, sample, slabagg, write_files
 
 from slabagg.engine.submission import Jobs
+from slabagg.release import PACKAGE
 
 pytestmark = USES_RAY
 
@@ -47,6 +49,20 @@ def test_a_path_that_the_cluster_cannot_reach_is_refused_before_the_job(cluster,
     command = "run", tmp_path / data, "--label", "label", "--out", tmp_path / out
     assert slabagg("submit", "--address", cluster.url, "--no-wait", "--", *command) == 1
     assert capsys.readouterr().err.startswith(f"Error: on the cluster, {tmp_path}/absent")
+
+
+def test_code_that_the_cluster_lacks_reaches_the_driver_and_the_workers(cluster, tmp_path):
+    changed = shutil.copytree(PACKAGE, tmp_path / "code/slabagg", ignore=shutil.ignore_patterns("__pycache__"))
+    main = changed / "cli/__init__.py"
+    main.write_text(main.read_text().replace("Error: ", "Shipped: "))
+    write_files(sample(20, 1), tmp_path / "data", 2)
+    # Workers, which must have the driver's code, read the footers. Then the job fails, before anything is compiled.
+    job = "fit", "data", "--label", "absent", "--out", "model", "--workers", "1"
+    command = [sys.executable, "-m", "slabagg", "submit", "--address", cluster.url, "--", *job]
+    environment = os.environ | {"PYTHONPATH": str(changed.parent)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "Shipped: data: no column 'absent'" in done.stdout
 
 
 def test_a_wrong_token_is_one_line(cluster):
