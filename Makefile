@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 
 demo: .venv/.installed
 	$(BIN)/slabagg run example:breast-cancer --label label --out out/default --overwrite
-	$(OFFLINE) $(BIN)/slabagg run example:breast-cancer --label label --features "mean radius" \
+	$(OFFLINE) $(BIN)/slabagg run example:diabetes --label sex --features s3 \
 		--method enumerate --prior paper --workers 2 --out out/enumerated --overwrite
 
 # The tests that start Ray share one cluster, so loadgroup keeps them in one of the two processes.
