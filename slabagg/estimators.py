@@ -23,7 +23,7 @@ RENAMED = {"fit_intercept": "intercept", "random_state": "seed"}  # scikit-learn
 
 
 class _Estimator(BaseEstimator):
-    def _fit(self, X: Any, y: np.ndarray, positive: Any = None, **fixed: str) -> Self:
+    def _fit(self, X: Any, y: np.ndarray, positive: Any = None, **fixed: Any) -> Self:
         options = {RENAMED.get(name, name): value for name, value in self.get_params().items()}
         if not isinstance(options["seed"], Integral):
             options["seed"] = check_random_state(options["seed"]).randint(2**31 - 1)

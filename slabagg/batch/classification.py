@@ -112,7 +112,8 @@ def _learn_mode(rows: Rows, frame: Frame, prior: Prior, settings: Settings) -> _
 
 
 def _fit_replay(rows: Rows, names: list[str], settings: Settings) -> Fit:
-    resolved = make_plan(rows, settings).settings  # refuses too many experts now, not at the first prediction
+    plan = make_plan(rows, replace(settings, average="last"))  # refuses too many experts now, not when predicting
+    resolved = replace(plan.settings, average=settings.average)
     full = fit_classification(rows, names, replace(settings, method="full", sampler="gaussian", average="last"))
     return replace(
         full,

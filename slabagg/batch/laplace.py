@@ -60,4 +60,4 @@ def _mode(rungs: Rungs, rung: int, minimum: Minimum) -> Mode:
     at_zero = -energy - force @ theta - theta @ curvature @ theta / 2  # the constant of the quadratic
     settled = (force - theta / variances) @ minimum.step / 2 <= TOLERANCE
     log_evidence = posterior.log_evidence + at_zero + math.log(rungs.masses[rung])
-    return Mode(rung, posterior.mean if settled else theta, posterior.root.T @ posterior.root, log_evidence)
+    return Mode(rung, posterior.mean if settled else theta, posterior.root.T @ posterior.root, float(log_evidence))

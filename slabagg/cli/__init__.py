@@ -1,5 +1,6 @@
 """The `slabagg` command. Each subcommand imports the engine only when it runs, so `--help` is instant."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -22,6 +23,8 @@ def slabagg() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not exist in the terminal's encoding
     try:
         slabagg(arguments, prog_name="slabagg")
     except (SlabaggError, OSError, MemoryError) as error:

@@ -59,6 +59,7 @@ text_options = _together(
     click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
     click.option("--delimiter", metavar="CHAR", help="What separates its fields."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How it writes a date such as 01/02/2024."),
     click.option("--header-line", type=click.IntRange(min=1), metavar="N", help="The line with its column names."),
     click.option("--missing", multiple=True, metavar="WORD", help="Another word that means no value."),
 )

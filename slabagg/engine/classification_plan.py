@@ -74,8 +74,8 @@ def _slab_groups(rows: Rows, frame: Frame, settings: Settings, mass: float) -> l
 
 def _inductive_plan(rows: Rows, frame: Frame, settings: Settings) -> Plan:
     """The experts use nothing of the design but its width. Only the certificate reads the rest."""
-    assert settings.radius is not None
     settings = replace(settings, method="full", sampler=choose_sampler("full", settings))
+    assert settings.radius is not None
     width = rows.n_features + settings.intercept
     sampler = new_sampler(replace(settings, particles=settings.particles or INDUCTIVE_PARTICLES), 1, width)
     longest = rows.fold(lambda chunk: float(np.hypot.reduce(chunk.X, axis=1, initial=settings.intercept).max()), max)

@@ -9,8 +9,9 @@ from slabagg.settings import Settings
 
 def make_plan(rows: Rows, settings: Settings) -> Plan:
     """Reads no label, except for the range of a response that has no stated bound."""
-    if settings.algorithm == "pretrained":
-        raise InputError("algorithm pretrained is a batch method: use it with fit")
+    if settings.algorithm == "pretrained" or settings.average == "all":
+        which = "algorithm pretrained" if settings.algorithm == "pretrained" else "average all"
+        raise InputError(f"{which} is a batch method: use it with fit")
     # Imported late, so that a run loads only the compiled code of its own loss.
     if settings.loss == "squared":
         from slabagg.engine.regression_plan import plan_regression as plan

@@ -10,7 +10,7 @@ from slabagg.experts.halfspaces import TooManyHalfspaces, cover_count, halfspace
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.whitening import affine_columns
 
-MOST_EXPERTS = 1_000_000
+MOST_EXPERTS = 500_000
 MOST_HALFSPACES = 6000  # more always make too many experts
 MOST_EXPERT_ROWS = 10**9
 HOPELESS_COVER_COUNT = 10**7
@@ -29,8 +29,11 @@ def take_census(X: Floats) -> Census:
     columns = affine_columns(X)
     points, point_of_row = np.unique(X[:, columns] + 0.0, axis=0, return_inverse=True)
     at_most = cover_count(len(points), len(columns))
+    on_a_line = len(points) ** 2 + 3 * len(points) - 1  # and no other position has fewer
+    if len(columns) == 1 and on_a_line > MOST_EXPERTS:
+        raise _refusal(f"{on_a_line:,} slab-experts")
     try:
-        if at_most > HOPELESS_COVER_COUNT or 2 * len(points) ** 2 > 2 * MOST_EXPERTS:
+        if at_most > HOPELESS_COVER_COUNT or on_a_line > MOST_EXPERTS:
             raise TooManyHalfspaces
         members = halfspaces(points, MOST_HALFSPACES)
     except TooManyHalfspaces:

@@ -54,7 +54,7 @@ class Ladder(OneSlab):
     def experts(self) -> list[Expert]:
         return [
             Expert(f"{describe_rung(rung)}, variance × {readout:g}", self.log_weight + math.log(weight), 0, 0, [], [])
-            for rung, weights in zip(self.sampler.active, self.sampler.weights, strict=True)
+            for rung, weights in zip(self.sampler.active.tolist(), self.sampler.weights, strict=True)
             for readout, weight in zip(READOUTS, weights, strict=True)
         ]
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slabagg.errors import InputError
 from slabagg.numerics.arrays import Bools, Floats, State
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.rows import Chunk, Rows
 
+MOST_DIMENSIONS = 2000
 SAMPLE_ROWS = 4096
 WINSOR_FENCE = 10.0  # in median deviations
 TAME_ENTRY = 30.0  # in standardized units; longer rows are shortened before the rank is read
@@ -91,13 +93,19 @@ class Frame:
 
 def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = None) -> Frame:
     """The frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label."""
+    if min(rows.n_rows, rows.n_features) > MOST_DIMENSIONS:
+        raise InputError(
+            f"{rows.n_features:,} features are more than the limit of {MOST_DIMENSIONS:,}, since memory grows with their "
+            "square: choose some with --features or --ignore"
+        )
     select = partial(_select, keep)
     count = rows.n_rows if keep is None else rows.fold(lambda chunk: len(select(chunk).y), int.__add__)
     stride = (count // max(SAMPLE_ROWS, 20 * rows.n_features)) | 1
     glance = rows.fold(lambda chunk: _glance(select(chunk), stride), _merge_glances)
     sample = np.concatenate(glance.samples)
     centre, scale = _robust_location(sample if len(sample) else glance.low[None], glance.low, glance.high, intercept)
-    frame = replace(Frame.as_given(rows.n_features, intercept, count), centre=centre, scale=scale)
+    unknown = np.empty((0, 0))
+    frame = Frame(intercept, centre, scale, np.zeros(len(scale)), unknown, np.empty(0), unknown, 1.0, 1.0, count)
 
     axes = _with_axes(frame, _triangle(frame.standardized(sample, TAME_ENTRY)), len(sample))
     if stride > 1 and len(axes.spreads) < np.isfinite(scale).sum():  # the rows outside the sample may span more
@@ -157,7 +165,7 @@ def _robust_location(sample: Floats, low: Floats, high: Floats, intercept: bool)
 
 
 def _triangle(matrix: Floats) -> Floats:
-    return np.linalg.qr(matrix, mode="r") if len(matrix) else matrix
+    return np.asarray(np.linalg.qr(matrix, mode="r")) if len(matrix) else matrix
 
 
 def _with_axes(frame: Frame, triangle: Floats, count: int) -> Frame:

@@ -89,7 +89,8 @@ class OnlineClassifier(_Learner):
             raise InputError("the squared loss belongs to OnlineRegressor")
         if classes is not None and (len(classes) != 2 or classes[0] == classes[1]):
             raise InputError(f"classes must be two different labels, the negative one first, not {classes!r}")
-        self._negative, self._positive = (False, True) if classes is None else classes
+        pair: tuple[Any, Any] = (False, True) if classes is None else classes
+        self._negative, self._positive = pair
         self._signs = {self._negative: -1.0, self._positive: 1.0} | ({-1: -1.0} if classes is None else {})
         super().__init__(design, settings, Placement(workers, address))
 

@@ -1,5 +1,7 @@
 """A few hundred moments of a run, whatever its length: what the report plots over time."""
 
+import operator
+
 import numpy as np
 import pyarrow as pa
 
@@ -38,7 +40,7 @@ class Trace:
             {
                 "row": marks,
                 "cumulative_loss": self.cumulative_loss,
-                "comparator_loss": np.cumsum(rows.fold(losses_between_marks, np.add)),
+                "comparator_loss": np.cumsum(rows.fold(losses_between_marks, operator.add)),
                 **{f"weight of {family}": share for family, share in zip(self.families, self.shares, strict=True)},
             }
         )

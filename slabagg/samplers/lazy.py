@@ -32,7 +32,7 @@ def filter_lazily(
     sites: Floats,
     pending: Floats,
 ) -> int:
-    """As `filter_rounds`, for one posterior. `pending` is the precision not yet in its root, in whitened coordinates."""
+    """As `filter_rounds`, for one posterior. `pending` is the whitened precision that its root still lacks."""
     mean, root, rank, t, alarmed = means[0], roots[0], U.shape[1], 0, False
     while t < len(y) and not alarmed:
         images, centres = U[t : t + TILE] @ root.T, U[t : t + TILE] @ mean

@@ -20,7 +20,7 @@ MOST_SWEEPS = 60
 ASTRAY = 1e10  # squared prior standard deviations of a mean
 ALARM = 8.0  # nats beyond the ordinary, in a run of rounds
 
-# A round's record: the two votes, the factor on the total weight, the most that the row told any posterior, and its loss.
+# A round's record: the two votes, the factor on the total weight, the most that the row told a posterior, its loss.
 ROUND_FIELDS = 5
 DOWN, UP, GAIN, TOLD, SURPRISE = range(ROUND_FIELDS)
 

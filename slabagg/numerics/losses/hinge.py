@@ -33,6 +33,8 @@ def tilted(mean: float, variance: float) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
     if below > 25:
         return RATE * (mean - 1) + (RATE * sd) ** 2 / 2, RATE, 0.0
+    if sd > 1e6 and below < -25:  # the hinge is a wall at this scale, and the sum below would cancel
+        return normal.log_cdf(above), normal.hazard(above) / sd, normal.hazard_slope(above) / sd**2
     hazard_above, hazard_below = normal.hazard(above), normal.hazard(below)
     share_below = hazard_above / (hazard_above + hazard_below)
     share_above = hazard_below / (hazard_above + hazard_below)

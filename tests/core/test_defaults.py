@@ -1,0 +1,82 @@
+"""`run` with no options."""
+
+import numpy as np
+import pytest
+from quadrature import logistic_sample
+from scipy.special import log_expit
+
+import slabagg
+
+
+def test_a_default_run_is_certified_and_beats_the_papers_prior():
+    X, y = logistic_sample(0, 400, np.full(12, 0.3))
+    default, paper = slabagg.run(X, y).summary, slabagg.run(X, y, prior="paper").summary
+    assert (default["method"], default["prior"], default["sampler"]) == ("full", "adaptive", "gaussian")
+    assert default["certified"] and default["regret"] == default["total_loss"] - default["comparator_loss"]
+    assert default["regret_bound"] == pytest.approx(6 * 13 * np.log(np.e * 400))
+    assert default["total_loss"] < paper["total_loss"] - 10
+
+
+def test_units_and_offsets_change_nothing():
+    X, y = logistic_sample(1, 3000, [1.0, -2.0, 0.0])
+    plain, changed = (
+        slabagg.run(A, y).rounds["p_positive"].to_numpy() for A in (X, (X + [0, 0, 1e5]) * [1e-200, 1e200, 1])
+    )
+    np.testing.assert_allclose(changed, plain, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", ["by label", "by feature", "in streaks"])
+def test_no_order_of_the_rows_breaks_the_certificate(order):
+    X, y = logistic_sample(2, 12_000, [1.0, -2.0, 0.5])
+    keys = {"by label": y, "by feature": X[:, 1], "in streaks": np.arange(12_000) // 1500 * 4 + y}
+    rows = np.argsort(keys[order], kind="stable")
+    assert slabagg.run(X[rows], y[rows]).summary["certified"]
+
+
+@pytest.mark.parametrize("norm", [30.0, 3e3, 1e9])
+def test_nearly_separable_rows_stay_certified_on_the_fast_path(norm):
+    X, y = logistic_sample(3, 40_000, np.array([0.6, 0.8]) * norm)
+    assert slabagg.run(X, y).summary["certified"]
+
+
+def test_a_feature_that_first_appears_late_is_learned():
+    X, y = logistic_sample(4, 20_000, [1.0, 0.0])
+    X[:, 1] = np.arange(20_000) >= 19_000
+    y[19_000:] = 1
+    assert slabagg.run(X, y).rounds["loss"].to_numpy()[19_000:].sum() < 40
+
+
+def test_auto_enumerates_a_tiny_design_and_samples_wild_rows():
+    X, y = logistic_sample(5, 300, [2.0, 1.0])
+    assert slabagg.run(X[:12, :1], y[:12]).summary["method"] == "enumerate"
+    X[::30] *= 1e12
+    y[::30] = np.sign(X[::30] @ [2, 1])
+    summary = slabagg.run(X, y, particles=64).summary
+    assert summary["method"] == "mcmc" and "longest row" in summary["diagnostics"]["choice"]
+    assert summary["total_loss"] < 25 - log_expit(y * (X @ [2, 1])).sum()
+
+
+def test_rows_without_a_label_get_a_prediction_and_no_loss():
+    X, y = logistic_sample(6, 300, [3.0, 0.0])
+    y[200:] = np.nan
+    result = slabagg.run(X, y)
+    assert result.rounds["loss"].null_count == 100
+    assert result.rounds["cumulative_loss"][199] == result.rounds["cumulative_loss"][299]
+    assert np.corrcoef(result.rounds["p_positive"].to_numpy()[200:], X[200:, 0])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+@pytest.mark.parametrize("method", ["auto", "enumerate", "mcmc", "full"])
+@pytest.mark.parametrize(
+    ("X", "y", "intercept"),
+    [
+        ([[1.0]], [1], True),
+        ([[0.0]] * 3, [0, 1, 1], False),
+        ([[2.0, 2.0]] * 4, [1, 1, 1, 1], True),
+        (np.eye(3, 9), [0, 1, 0], True),
+    ],
+    ids=["one row", "zero rows", "one class on one point", "more columns than rows"],
+)
+def test_degenerate_designs_run(X, y, intercept, method, loss):
+    summary = slabagg.run(X, y, loss=loss, method=method, intercept=intercept, particles=32).summary
+    assert summary["certified"] and 0 < summary["total_loss"] < 2 * len(y)
