@@ -95,7 +95,7 @@ def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = 
     """The frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label."""
     if min(rows.n_rows, rows.n_features) > MOST_DIMENSIONS:
         raise InputError(
-            f"{rows.n_features:,} features are more than the limit of {MOST_DIMENSIONS:,}, since memory grows with their "
+            f"{rows.n_features:,} features are over the limit of {MOST_DIMENSIONS:,}, since memory grows with their "
             "square: choose some with --features or --ignore"
         )
     select = partial(_select, keep)

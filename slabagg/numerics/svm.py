@@ -16,7 +16,7 @@ def max_margin_direction(signed: Floats) -> Floats | None:
     target[-1] = 1.0
     multipliers = nnls(np.vstack([signed.T, np.ones(len(signed))]), target, maxiter=30 * len(signed) + 100)[0]
     direction = multipliers @ signed
-    length = np.linalg.norm(direction)
+    length = (direction @ direction) ** 0.5
     return direction / length if length > 1e-13 and (signed @ direction).min() > 0 else None
 
 

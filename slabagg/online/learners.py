@@ -95,7 +95,7 @@ class OnlineClassifier(_Learner):
         super().__init__(design, settings, Placement(workers, address))
 
     def predict_proba_one(self, x: Any) -> dict[Any, float]:
-        """Each class's probability. Under the hinge loss it is the vote (1 ± score / margin) / 2, not a calibrated one."""
+        """Each class's probability. Under the hinge loss it is only the vote (1 ± score / margin) / 2."""
         issued = self._play(x, math.nan)
         p = issued if self._settings.loss == "logistic" else (1 + issued / self._settings.margin) / 2
         return {self._negative: 1 - p, self._positive: p}

@@ -27,7 +27,8 @@ from slabagg.samplers.target import (
 from slabagg.samplers.weights import LEAST_ESS
 
 KEEPING_THETA, CARRYING_THETA = range(2)
-MOST_EXPERT_SWEEPS, MOST_THETA_CYCLES = 6, 3
+MOST_THETA_CYCLES = 4
+SWEPT_ROWS, FEWEST_EXPERT_SWEEPS, MOST_EXPERT_SWEEPS = 3000, 2, 10  # a sweep costs a look at every candidate row
 WANTED_ACCEPTANCE = 0.3
 BRIDGE_SURVIVORS = 0.35
 MOST_BRIDGE_LEVELS, MOST_STALLS = 20, 3
@@ -106,7 +107,8 @@ class Chains(ParticleSampler):
     def _move(self, power: float) -> float:
         start = self.latent.copy()
         self._move_experts(CARRYING_THETA, power)
-        for _ in range(MOST_EXPERT_SWEEPS):
+        affordable = SWEPT_ROWS // max(1, len(self.sides))
+        for _ in range(min(max(FEWEST_EXPERT_SWEEPS, affordable), MOST_EXPERT_SWEEPS)):
             self._move_experts(KEEPING_THETA, power)
             if correlation(start, self.latent) < 0.5:
                 break
