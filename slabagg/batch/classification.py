@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slabagg.batch.laplace import find_mode
+from slabagg.batch.laplace import NEWTON_ENTRY, find_mode
 from slabagg.batch.learners import Prior, learn_at_once, learn_in_turn
 from slabagg.batch.posteriors import Moment, PosteriorAverage, Voice
 from slabagg.batch.predictor import Fit
@@ -15,11 +15,11 @@ from slabagg.batch.replay import Replay, shuffled
 from slabagg.batch.separation import find_separation
 from slabagg.engine.choice import choose_sampler
 from slabagg.engine.plan import make_plan
-from slabagg.experts.ladder import UNIT_SCALE_RUNGS, describe_rung, ladder_rungs
+from slabagg.experts.ladder import LADDER_ENTRY, UNIT_SCALE_RUNGS, describe_rung, ladder_rungs
 from slabagg.experts.one_slab import paper_alpha, prior_shape
 from slabagg.numerics import losses
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.frame import Coefficients, Frame, survey
+from slabagg.numerics.frame import LONGEST_ENTRY, Coefficients, Frame, survey
 from slabagg.numerics.newton import Objective
 from slabagg.numerics.rows import Rows, labelled_rows
 from slabagg.numerics.stream import new_stream
@@ -35,8 +35,7 @@ STORED_PARTICLES = 1024
 
 
 class _Learned(NamedTuple):
-    frame: Frame
-    moments: list[Moment]
+    predictor: PosteriorAverage
     mean: Floats
     covariance: Floats
     reason: str
@@ -51,15 +50,16 @@ def fit_classification(rows: Rows, names: list[str], settings: Settings) -> Fit:
         settings = replace(settings, prior="paper", sampler="gaussian", average="all")
         frame, moments, facts = learn_pretrained(*_labelled(rows, settings), settings.intercept)
         reason = f"Half the rows train a separator, and half weigh it against an EWA with α = {facts['alpha']:.3g}."
-        learned = _Learned(frame, moments, *moments[-1].voices[0].mixture.moments(), reason, facts)
+        predictor = PosteriorAverage(frame, LONGEST_ENTRY, moments, settings)
+        learned = _Learned(predictor, *moments[-1].voices[0].mixture.moments(), reason, facts)
     else:
         learned = _learn(rows, settings)
-    frame = learned.frame
+    frame = learned.predictor.frame
     coefficients = Coefficients(
         *(settings.margin * own for own in frame.coefficients(learned.mean, learned.covariance))
     )
     facts, notices = find_separation(rows, frame, names, coefficients)
-    predictor = PosteriorAverage(frame, [moment.pruned() for moment in learned.moments], settings)
+    predictor = replace(learned.predictor, moments=[moment.pruned() for moment in learned.predictor.moments])
     return Fit(predictor, settings, learned.reason, frame.rank, coefficients, None, notices, learned.facts | facts)
 
 
@@ -69,9 +69,15 @@ def _learn(rows: Rows, settings: Settings) -> _Learned:
     few = rows.n_rows <= min(max(FEW_ROWS, FEW_ROWS_PER_DIMENSION * frame.rank), PROPAGATION_WORK / (1 + frame.rank**2))
     in_turn = settings.average == "all" or settings.sampler == "particles"
     if not few and not in_turn:
-        return _learn_mode(rows, frame, priors[-1], settings)
+        modes = [_learn_mode(rows, frame, priors[-1], settings)]
+        if not frame.has_wild_rows:
+            return modes[0]
+        frame, priors = _priors(rows, settings, robust=False)
+        modes.append(_learn_mode(rows, frame, priors[-1], settings))
+        return min(modes, key=lambda own: own.predictor.total_loss(rows))
     X, y = _labelled(rows, settings)
-    U = frame.coordinates(X)
+    longest_entry = LADDER_ENTRY if settings.prior == "adaptive" else LONGEST_ENTRY
+    U = frame.coordinates(X, longest_entry)
     if in_turn:
         samplers: list[Sampler] = [GaussianSampler(kind, prior.rungs) for prior in priors]
         if settings.sampler == "particles":
@@ -84,16 +90,16 @@ def _learn(rows: Rows, settings: Settings) -> _Learned:
         moments = [Moment(1.0, [learn_at_once(kind, prior, y[:, None] * U) for prior in priors])]
         reason = "Each prior has its own posterior, weighted by how well it explains the rows."
     leader = max(moments[-1].voices, key=lambda voice: voice.log_weight)
-    return _Learned(frame, moments, *leader.mixture.moments(), reason, {})
+    return _Learned(PosteriorAverage(frame, longest_entry, moments, settings), *leader.mixture.moments(), reason, {})
 
 
-def _priors(rows: Rows, settings: Settings) -> tuple[Frame, list[Prior]]:
+def _priors(rows: Rows, settings: Settings, robust: bool = True) -> tuple[Frame, list[Prior]]:
     """The paper's prior first, and then the ladder if there is one."""
     if settings.radius is not None:
         frame = Frame.as_given(rows.n_features, settings.intercept, rows.n_rows)
         sd = settings.radius / settings.margin / math.sqrt(2 * math.pi)
         return frame, [Prior(1.0, Rungs.standard(frame.rank), sd * np.eye(frame.rank))]
-    frame, alpha = survey(rows, settings.intercept), paper_alpha(rows.n_rows + 1)
+    frame, alpha = survey(rows, settings.intercept, robust=robust), paper_alpha(rows.n_rows + 1)
     paper = Prior(1.0, Rungs.standard(frame.rank), prior_shape(frame.gram, alpha), alpha)
     if settings.prior == "paper":
         return frame, [paper]
@@ -108,7 +114,8 @@ def _learn_mode(rows: Rows, frame: Frame, prior: Prior, settings: Settings) -> _
     mean, covariance = prior.shape @ mode.theta, prior.shape @ mode.covariance @ prior.shape.T
     under = f"the prior with the most evidence: {describe_rung(mode.rung)}" if on_ladder else "the prior asked for"
     moment = Moment(1.0, [Voice(0.0, Mixture.of_points(np.ones(1), mean[None]))])
-    return _Learned(frame, [moment], mean, covariance, f"The model is the posterior's mode under {under}.", {})
+    predictor = PosteriorAverage(frame, NEWTON_ENTRY, [moment], settings)
+    return _Learned(predictor, mean, covariance, f"The model is the posterior's mode under {under}.", {})
 
 
 def _fit_replay(rows: Rows, names: list[str], settings: Settings) -> Fit:

@@ -10,7 +10,7 @@ from slabagg.numerics.arrays import Floats
 from slabagg.numerics.newton import PILOT_ROWS, Minimum, Objective, minimize, pilot_rows, shortenings
 from slabagg.samplers.rungs import Rungs, best_neighbour, posterior_under
 
-LONGEST_ENTRY = 1e8  # a longer row is a wall all the same
+NEWTON_ENTRY = 1e5  # a longer row is a wall all the same, and its curvature would drown the others'
 TOLERANCE = 0.05  # nats that the last step, which is taken unchecked, may still promise
 MOST_RUNG_CHANGES = 20
 
@@ -24,7 +24,7 @@ class Mode(NamedTuple):
 
 def find_mode(objective: Objective, rungs: Rungs, starts: list[int]) -> Mode:
     """Climb from each starting rung toward more evidence on a pilot sample, and finish the best on all rows."""
-    caps = shortenings(objective.frame, LONGEST_ENTRY)
+    caps = shortenings(objective.frame, NEWTON_ENTRY)
     pilot, theta = objective, np.zeros(objective.frame.rank)
     if objective.rows.n_rows > 2 * PILOT_ROWS and (thinned := pilot_rows(objective.rows)).n_rows:
         pilot = replace(objective, rows=thinned)

@@ -6,12 +6,14 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from slabagg.engine.classification_games import HingeGame, LogisticGame
+from slabagg.engine.classification_games import margin_game
+from slabagg.engine.game import Game
 from slabagg.experts.one_slab import prior_shape
 from slabagg.numerics import losses
 from slabagg.numerics.arrays import Floats, State, nest, stack, unnest, unstack
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.frame import Frame
+from slabagg.numerics.rows import Rows
 from slabagg.samplers.sampler import Mixture
 from slabagg.settings import Settings
 
@@ -50,12 +52,13 @@ class PosteriorAverage:
     kind: ClassVar[str] = "posteriors"
 
     frame: Frame
+    longest_entry: float  # rows are shortened as they were in training
     moments: list[Moment]
     settings: Settings
 
     def predict(self, X: Floats) -> Floats:
         frame, settings = self.frame, self.settings
-        U, leverages = frame.coordinates(X), np.zeros(len(X))
+        U, leverages = frame.coordinates(X, self.longest_entry), np.zeros(len(X))
         if any(voice.alpha for moment in self.moments for voice in moment.voices):
             leverages = np.where(frame.spans(X), np.sum((U @ prior_shape(frame.gram, 0.5)) ** 2, axis=1), np.inf)
         average = np.zeros((len(X), 2))
@@ -65,8 +68,14 @@ class PosteriorAverage:
                 own = (*voice.mixture, voice.log_weight, voice.alpha, voice.floor)
                 _add_votes(losses.KINDS[settings.loss], U, leverages, *own, votes, log_unit)
             average += moment.share * votes / (votes[:, :1] + votes[:, 1:])
-        game = LogisticGame(frame) if settings.loss == "logistic" else HingeGame(frame, settings.margin)
-        return game.issue(np.log(np.maximum(average, losses.LEAST_VOTE)))
+        return self._game.issue(np.log(np.maximum(average, losses.LEAST_VOTE)))
+
+    def total_loss(self, rows: Rows) -> float:
+        return rows.fold(lambda chunk: float(np.nansum(self._game.loss(self.predict(chunk.X), chunk.y))), float.__add__)
+
+    @property
+    def _game(self) -> Game:
+        return margin_game(self.frame, self.settings)
 
     def state(self) -> State:
         voices = [
@@ -75,7 +84,8 @@ class PosteriorAverage:
             for voice in moment.voices
         ]
         shares = np.array([moment.share for moment in self.moments])
-        return {"shares": shares} | nest("frame", self.frame.state()) | nest("voices", stack(voices))
+        own = {"shares": shares, "longest_entry": np.array(self.longest_entry)}
+        return own | nest("frame", self.frame.state()) | nest("voices", stack(voices))
 
     @classmethod
     def from_state(cls, state: State, settings: Settings) -> Self:
@@ -83,7 +93,7 @@ class PosteriorAverage:
         for own in unstack(unnest("voices", state)):
             number, log_weight, alpha, floor = own.pop("about").tolist()
             moments[int(number)].voices.append(Voice(log_weight, Mixture(**own), alpha, floor))
-        return cls(Frame.from_state(unnest("frame", state)), moments, settings)
+        return cls(Frame.from_state(unnest("frame", state)), float(state["longest_entry"]), moments, settings)
 
 
 @compiled

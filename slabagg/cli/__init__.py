@@ -1,5 +1,6 @@
 """The `slabagg` command. Each subcommand imports the engine only when it runs, so `--help` is instant."""
 
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ def slabagg() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    gc.set_threshold(100_000)  # at the default, importing numba and SciPy spends a tenth of a short run collecting
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not exist in the terminal's encoding
     try:

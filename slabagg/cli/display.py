@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import click
@@ -31,6 +31,29 @@ def notify(notices: Sequence[str], warnings: Sequence[str] = ()) -> None:
 @contextmanager
 def progress_bar(total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     """Yields a function that hears how many rows are done. Off a terminal, as in a job's log, it writes lines."""
+    with _announcing_compilation(quiet), _progress(total, quiet) as report:
+        yield report
+
+
+def _announcing_compilation(quiet: bool) -> AbstractContextManager[Any]:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        done = quiet
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.done:
+                say("Compiling, which takes up to a minute. Later runs of this kind skip it.", err=True)
+            self.done = True
+
+        def on_end(self, _: event.Event) -> None:
+            """Only the start is news."""
+
+    return event.install_listener("numba:compile", Announcer())
+
+
+@contextmanager
+def _progress(total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     if quiet or not sys.stderr.isatty():
         last = time.monotonic()
 

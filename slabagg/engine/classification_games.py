@@ -5,13 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slabagg.engine.game import Game
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.comparator import Comparator
 from slabagg.numerics.frame import Frame
 from slabagg.numerics.losses import hinge
 from slabagg.numerics.rows import Rows
+from slabagg.settings import Settings
 
 HINGE_FACTOR = 1 + 2 * hinge.RATE  # the paper's 1 + 2ηγ
+
+
+def margin_game(frame: Frame, settings: Settings) -> Game:
+    return LogisticGame(frame) if settings.loss == "logistic" else HingeGame(frame, settings.margin)
 
 
 def positive_share(log_votes: Floats) -> Floats:

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from slabagg.engine.choice import choose_method, choose_sampler
-from slabagg.engine.classification_games import HingeGame, InductiveHingeGame, LogisticGame
-from slabagg.engine.game import Game, Plan
+from slabagg.engine.classification_games import InductiveHingeGame, margin_game
+from slabagg.engine.game import Plan
 from slabagg.experts import enumerated
 from slabagg.experts.census import take_census
 from slabagg.experts.group import Group
 from slabagg.experts.inductive import Inductive
 from slabagg.experts.ladder import Ladder
 from slabagg.experts.one_slab import OneSlab, looked_up, mapped, paper_alpha, prior_shape, slab_coordinates
-from slabagg.experts.sampled import mixing, population, strata
+from slabagg.experts.sampled import mixing
 from slabagg.numerics import losses
 from slabagg.numerics.frame import Frame, survey
 from slabagg.numerics.rows import Rows
@@ -24,7 +24,7 @@ from slabagg.samplers.rungs import Rungs
 from slabagg.samplers.sampler import Sampler
 from slabagg.settings import Settings
 
-MERGES = {enumerated.FAMILY: enumerated.merge_enumerated, population.FAMILY: mixing.merge_sampled}
+MERGES = {enumerated.FAMILY: enumerated.merge_enumerated, mixing.FAMILY: mixing.merge_sampled}
 SLOW_BLOCK_ROWS, FAST_BLOCK_ROWS = 64, 65536
 FULL_SLAB_SHARE = 0.25  # of the sampled slabs' prior
 PARTICLE_WORK, FEWEST_PARTICLES, MOST_PARTICLES = 1e8, 512, 16384
@@ -41,7 +41,7 @@ def plan_classification(rows: Rows, settings: Settings) -> Plan:
     groups = _slab_groups(rows, frame, settings, mass)
     if settings.prior == "adaptive":
         groups.append(Ladder(losses.KINDS[settings.loss], frame, 1 - mass, settings.margin))
-    game: Game = LogisticGame(frame) if settings.loss == "logistic" else HingeGame(frame, settings.margin)
+    game = margin_game(frame, settings)
     fast = method == "full" and settings.sampler == "gaussian"
     return Plan(settings, reason, frame.rank, game, groups, FAST_BLOCK_ROWS if fast else SLOW_BLOCK_ROWS, [], MERGES)
 
@@ -67,6 +67,8 @@ def _slab_groups(rows: Rows, frame: Frame, settings: Settings, mass: float) -> l
     U = slab_coordinates(X, settings.intercept, alpha)
     if settings.method == "full" or not frame.rank:
         return [OneSlab(new_sampler(settings, *U.shape), looked_up(U), mass)]
+    from slabagg.experts.sampled import strata  # its SVM brings in scipy.optimize, which a short run would notice
+
     settings = replace(settings, particles=settings.particles or strata.default_chains(*U.shape))
     full = OneSlab(new_sampler(settings, *U.shape), looked_up(U), mass * FULL_SLAB_SHARE)
     return [full, *strata.sampled_groups(X, frame, settings, mass * (1 - FULL_SLAB_SHARE))]

@@ -27,6 +27,8 @@ GEOMETRIES = (
 UNIT_SCALE_RUNGS = np.flatnonzero(np.tile(SCALES, len(GEOMETRIES)) == 1).tolist()
 READOUTS = np.array([1.0, 0.3, 0.05])  # shares of the posterior variance; the smaller ones win on separable data
 INTERCEPT_VARIANCE = 4.0
+# Longer rows are shortened to this. They stay walls, and two that contradict each other flatten only one direction.
+LADDER_ENTRY = 1e8
 
 
 def ladder_rungs(frame: Frame) -> Rungs:
@@ -48,7 +50,9 @@ class Ladder(OneSlab):
     sampler: GaussianSampler
 
     def __init__(self, kind: int, frame: Frame, mass: float, margin: float = 1.0) -> None:
-        super().__init__(GaussianSampler(kind, ladder_rungs(frame)), mapped(frame, np.eye(frame.rank)), mass)
+        super().__init__(
+            GaussianSampler(kind, ladder_rungs(frame)), mapped(frame, np.eye(frame.rank), LADDER_ENTRY), mass
+        )
         self.frame, self.margin = frame, margin
 
     def experts(self) -> list[Expert]:

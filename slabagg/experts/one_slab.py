@@ -9,7 +9,7 @@ import numpy as np
 
 from slabagg.experts.group import Block, Expert, Group
 from slabagg.numerics.arrays import Floats, State, nest, unnest
-from slabagg.numerics.frame import Frame
+from slabagg.numerics.frame import LONGEST_ENTRY, Frame
 from slabagg.numerics.whitening import whiten
 from slabagg.samplers.diagnostics import describe_sampling
 from slabagg.samplers.sampler import Sampler
@@ -61,13 +61,13 @@ def looked_up(U: Floats) -> Callable[[Block], Floats]:
     return partial(_look_up, U)
 
 
-def mapped(frame: Frame, shape: Floats) -> Callable[[Block], Floats]:
-    return partial(_map, frame, frame.basis @ shape)
+def mapped(frame: Frame, shape: Floats, longest_entry: float = LONGEST_ENTRY) -> Callable[[Block], Floats]:
+    return partial(_map, frame, frame.basis @ shape, longest_entry)
 
 
 def _look_up(U: Floats, block: Block) -> Floats:
     return U[block.rows]
 
 
-def _map(frame: Frame, matrix: Floats, block: Block) -> Floats:
-    return frame.standardized(block.X) @ matrix
+def _map(frame: Frame, matrix: Floats, longest_entry: float, block: Block) -> Floats:
+    return frame.standardized(block.X, longest_entry) @ matrix

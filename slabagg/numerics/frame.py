@@ -17,6 +17,7 @@ SAMPLE_ROWS = 4096
 WINSOR_FENCE = 10.0  # in median deviations
 TAME_ENTRY = 30.0  # in standardized units; longer rows are shortened before the rank is read
 LONGEST_ENTRY = 1e100  # squares and their sums stay finite
+WILD_NORM = 1e4  # times a typical row's
 RANK_TOLERANCE = 1e-9
 
 
@@ -57,8 +58,17 @@ class Frame:
         return self.basis.shape[1]
 
     @property
-    def is_well_conditioned(self) -> bool:
-        return bool(self.spreads.min(initial=1.0) > 0.01 * self.spreads.max(initial=1.0))
+    def has_wild_rows(self) -> bool:
+        return self.longest_norm > WILD_NORM * self.typical_norm
+
+    def split_basis(self) -> tuple[Floats | None, Floats]:
+        """The basis as a matrix for each row, if one is needed, and a matrix for sums over rows.
+
+        Turning the sums saves a product for each row. Only nearly collinear columns cannot afford the rounding.
+        """
+        if self.spreads.min(initial=1.0) > 0.01 * self.spreads.max(initial=1.0):
+            return None, self.basis
+        return self.basis, np.eye(self.rank)
 
     def standardized(self, X: Floats, longest_entry: float = LONGEST_ENTRY) -> Floats:
         """[1, (x - centre) / scale]. A row with a larger entry than `longest_entry` is shortened, not turned."""
@@ -91,8 +101,12 @@ class Frame:
         return cls(**{name: array if array.ndim else array.item() for name, array in state.items()})  # type: ignore[arg-type]
 
 
-def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = None) -> Frame:
-    """The frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label."""
+def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = None, robust: bool = True) -> Frame:
+    """The frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label.
+
+    Unless `robust`, the wild values set their column's scale. That suits a code such as 999999999 on rows of both
+    classes, which pins its column's coefficient near zero.
+    """
     if min(rows.n_rows, rows.n_features) > MOST_DIMENSIONS:
         raise InputError(
             f"{rows.n_features:,} features are over the limit of {MOST_DIMENSIONS:,}, since memory grows with their "
@@ -104,11 +118,13 @@ def survey(rows: Rows, intercept: bool, keep: Callable[[Chunk], Bools] | None = 
     glance = rows.fold(lambda chunk: _glance(select(chunk), stride), _merge_glances)
     sample = np.concatenate(glance.samples)
     centre, scale = _robust_location(sample if len(sample) else glance.low[None], glance.low, glance.high, intercept)
+    if not robust:
+        scale = np.maximum(scale, (glance.high / TAME_ENTRY - glance.low / TAME_ENTRY))
     unknown = np.empty((0, 0))
     frame = Frame(intercept, centre, scale, np.zeros(len(scale)), unknown, np.empty(0), unknown, 1.0, 1.0, count)
 
     axes = _with_axes(frame, _triangle(frame.standardized(sample, TAME_ENTRY)), len(sample))
-    if stride > 1 and len(axes.spreads) < np.isfinite(scale).sum():  # the rows outside the sample may span more
+    if stride > 1 and (not robust or len(axes.spreads) < np.isfinite(scale).sum()):  # the sample may miss a direction
         triangle = rows.fold(
             lambda chunk: _triangle(frame.standardized(select(chunk).X, TAME_ENTRY)),
             lambda first, second: _triangle(np.vstack([first, second])),

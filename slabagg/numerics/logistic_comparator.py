@@ -28,8 +28,14 @@ WELL_CONDITIONED = 1e-10
 
 
 def logistic_comparator(rows: Rows, frame: Frame) -> Comparator:
+    best = _descend(_candidate(rows, frame, np.zeros(frame.rank)), rows, frame)
+    if best.upper - best.lower >= CLOSE_ENOUGH and frame.has_wild_rows:
+        best = _descend(best, rows, survey(rows, frame.intercept, robust=False))
+    return best._replace(lower=min(best.lower, best.upper))
+
+
+def _descend(best: Comparator, rows: Rows, frame: Frame) -> Comparator:
     """Each level works on the rows that the one before could not separate, in coordinates made for them."""
-    best = _candidate(rows, frame, np.zeros(frame.rank))
     objective = Objective(losses.LOGISTIC, rows, frame)
     for _ in range(MOST_LEVELS):
         best, objective, minimum = _bound_level(best, objective)
@@ -40,7 +46,7 @@ def logistic_comparator(rows: Rows, frame: Frame) -> Comparator:
         if not 0 < kept < objective.frame.n_rows:
             break
         objective = Objective(losses.LOGISTIC, rows, survey(rows, frame.intercept, keep), keep=keep)
-    return best._replace(lower=min(best.lower, best.upper))
+    return best
 
 
 def _bound_level(best: Comparator, objective: Objective) -> tuple[Comparator, Objective, Minimum]:
@@ -90,13 +96,15 @@ def _dual_value(objective: Objective, minimum: Minimum) -> float | None:
     values = np.linalg.eigvalsh(curvature)
     if len(values) and not values[0] > WELL_CONDITIONED * values[-1]:
         return None
-    directions = frame.basis @ np.column_stack([minimum.theta, minimum.step])
+    before, after = frame.split_basis()
+    directions = after @ np.column_stack([minimum.theta, minimum.step])
     shortens = objective.longest_entry < LONGEST_ENTRY or frame.longest_norm > LONGEST_ENTRY / 1e10
 
     def measure(whole: Chunk) -> _Dual:
         chunk = objective.select(whole)
         Z = frame.standardized(chunk.X, objective.longest_entry)
-        margins, corrections = chunk.y * (Z @ directions).T
+        U = Z if before is None else Z @ before
+        margins, corrections = chunk.y * (U @ directions).T
         a = expit(-margins)
         a *= 1 - (1 - a) * corrections
         outside = np.count_nonzero((a < -1e-100) | (a > 1))
@@ -104,10 +112,10 @@ def _dual_value(objective: Objective, minimum: Minimum) -> float | None:
         entropies = entr(a) + entr(1 - a)
         if shortens:  # the row itself balances with a smaller aₜ, so its entropy does not count
             entropies[np.abs(Z).max(axis=1) >= objective.longest_entry * (1 - 1e-12)] = 0.0
-        return _Dual(float(entropies.sum()), (a * chunk.y) @ Z, a @ np.abs(Z), int(outside))
+        return _Dual(float(entropies.sum()), (a * chunk.y) @ U, a @ np.abs(U), int(outside))
 
     dual = objective.rows.fold(measure, add_fields)
-    balanced = np.all(np.abs(dual.balance @ frame.basis) <= ROUNDING * (dual.size @ np.abs(frame.basis)))
+    balanced = np.all(np.abs(dual.balance @ after) <= ROUNDING * (dual.size @ np.abs(after)))
     return dual.entropy if balanced and not dual.outside else None
 
 

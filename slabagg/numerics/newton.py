@@ -41,8 +41,7 @@ class Objective:
 
     def expand(self, theta: Floats) -> Expansion:
         frame = self.frame
-        # Sums over standardized rows, turned afterwards, save a product a row; only collinear columns cannot afford it.
-        before, after = (None, frame.basis) if frame.is_well_conditioned else (frame.basis, np.eye(frame.rank))
+        before, after = frame.split_basis()
         direction = after @ theta
 
         def measure(whole: Chunk) -> Expansion:

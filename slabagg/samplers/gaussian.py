@@ -18,6 +18,7 @@ SETTLED = 0.1  # squared standard deviations moved in a sweep, for each dimensio
 SWEEP_CREDIT = 60  # row updates that each label earns for refits, which keeps the whole run linear in T
 FAINT_WEIGHT = 1e-4  # a rung with less is refitted only now and then
 REMEMBERED_ROWS = 4096  # later rows are remembered only if they tell as much as a typical row does at this count
+FEWEST_LABELS_APART, WORK_APART = 64, 3 * 10**7  # labels, and labels × dimension², before the rungs share
 MOST_REMEMBERED_CELLS = 2**23
 SEEN, NEXT_REFIT, CREDIT, REFITS, UNDONE, REFITTED_AT = range(6)
 
@@ -38,7 +39,7 @@ class GaussianSampler:
         self.history, self.sites = History(np.empty((0, rank))), [np.empty((0, count, 2))]
         self.surprise, self.counts = np.zeros(1), np.array([0, 2, 1000, 0, 0, 0])
         self.pending = np.zeros((rank, rank))
-        self.sharing_from = min(max(1024, 30 * rank), max(64, 10**8 // max(rank, 1) ** 2))
+        self.sharing_from = min(max(1024, 30 * rank), max(FEWEST_LABELS_APART, WORK_APART // max(rank, 1) ** 2))
 
     def play(self, U: Floats, y: Floats) -> Forecast:
         out, start, counts = np.empty((len(y), ROUND_FIELDS)), 0, self.counts
@@ -91,7 +92,7 @@ class GaussianSampler:
             if self.sharing and len(self.rungs.variances) > 1:
                 self._share(int(shares.argmax()))
             counts[REFITS] += 1
-            counts[NEXT_REFIT] += counts[SEEN] // 2 if self.sharing else 1 + counts[SEEN] // 10
+            counts[NEXT_REFIT] += 1 + counts[SEEN] // (2 if self.sharing else 10)
 
     def _share(self, leader: int) -> None:
         """Keep one posterior, and move it to the rung that its summary of the likelihood favours."""

@@ -100,6 +100,14 @@ def test_many_rows_with_wild_ones_among_them():
     assert np.abs(positive(SlabClassifier().fit(X, y), tame) - expit(tame @ [2, -1])).max() < 0.05
 
 
+@pytest.mark.parametrize("n_rows", [1000, 8000])
+@pytest.mark.parametrize("code", [999_999_999, 3.4e38, -1e308])
+def test_a_huge_code_on_rows_of_both_classes_does_no_harm(n_rows, code):
+    X, y = logistic_sample(7, n_rows, [2.0, 0.0])
+    X[::20, 1] = code
+    assert np.abs(positive(SlabClassifier().fit(X, y), X) - expit(2 * X[:, 0])).mean() < 0.04
+
+
 def test_intervals_cover_the_truth_about_95_times_in_100():
     covered = []
     for seed in range(25):

@@ -99,3 +99,16 @@ def test_the_ball_comparator_matches_a_grid(radius):
     least = np.maximum(1 - grid.reshape(-1, 2) @ (y[:, None] * X).T, 0).sum(axis=1).min()
     lower, upper, _ = ball_comparator(ArrayRows(X, y), radius, intercept=False)
     assert lower <= least < upper + 0.1 and upper - lower < 0.1
+
+
+def test_a_huge_code_on_rows_of_both_classes_is_certified():
+    X, y = logistic_sample(0, 400, [2.0, 1.0])
+    X[::10, 1] = 999_999_999
+    lower, upper = bounds(logistic_comparator, X, y)
+    assert lower - 1e-6 <= least_logistic_loss(y[:, None] * with_intercept(X / [1, 1e9])) <= upper + 1e-6 < lower + 0.1
+
+
+def test_a_signal_in_the_seventh_digit_of_two_columns_is_certified():
+    X, y = logistic_sample(0, 2000, [0.0, 2.0])
+    lower, upper = bounds(logistic_comparator, X @ [[1, 1], [0, 1e-7]], y)
+    assert lower - 1e-4 <= least_logistic_loss(y[:, None] * with_intercept(X)) <= upper + 1e-4 < lower + 0.1

@@ -39,6 +39,13 @@ def test_nearly_separable_rows_stay_certified_on_the_fast_path(norm):
     assert slabagg.run(X, y).summary["certified"]
 
 
+@pytest.mark.parametrize("code", [999_999_999, 3.4e38])
+def test_a_huge_code_on_rows_of_both_classes_stays_certified(code):
+    X, y = logistic_sample(7, 40_000, [2.0, 0.0])
+    X[::200, 1] = code
+    assert slabagg.run(X, y).summary["certified"]
+
+
 def test_a_feature_that_first_appears_late_is_learned():
     X, y = logistic_sample(4, 20_000, [1.0, 0.0])
     X[:, 1] = np.arange(20_000) >= 19_000

@@ -5,6 +5,7 @@ from typing import Any
 
 from slabagg.samplers.diagnostics import add_tallies, describe_sampling
 
+FAMILY = "sampled slabs"
 WORRYING_SPREAD = 5.0  # nats
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from slabagg.experts.group import Block, Expert, Group
 from slabagg.experts.one_slab import paper_alpha, prior_shape
 from slabagg.experts.sampled.chains import Chains
+from slabagg.experts.sampled.mixing import FAMILY
 from slabagg.experts.sampled.priors import ExpertPrior
 from slabagg.experts.sides import LISTED_EXPERTS, describe_sides, slab_expert
 from slabagg.numerics import losses
@@ -15,7 +16,6 @@ from slabagg.numerics.arrays import Floats, State, nest, unnest
 from slabagg.numerics.stream import new_stream
 from slabagg.settings import Settings
 
-FAMILY = "sampled slabs"
 FATES = ("alive", "outweighed", "contradicted")
 ALIVE, OUTWEIGHED, CONTRADICTED = range(3)
 RETIREMENT_SLACK = 20.0
