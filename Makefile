@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Ray runs with no network but loopback wherever the system allows that. CI insists on it.
 ISOLATION ?= --if-possible
 OFFLINE := $(BIN)/python .ci/offline.py $(ISOLATION)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint
 
@@ -13,7 +13,9 @@ demo: .venv/.installed
 		--method enumerate --prior paper --workers 2 --out out/enumerated --overwrite
 
 # The tests that start Ray share one cluster, so loadgroup keeps them in one of the two processes.
+# They start many processes, none of which would keep its bytecode where PYTHONDONTWRITEBYTECODE is set.
 test: .venv/.installed-dev
+	$(BIN)/python -m compileall -q slabagg
 	$(OFFLINE) $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
 
 lint: .venv/.installed-dev
