@@ -53,9 +53,12 @@ class Crew:
             self._connection.close()
         self._actors, self._connection = [], None
 
+    @property
+    def _is_private(self) -> bool:
+        return self._connection is not None and self._connection.is_private
+
     def _start(self) -> None:
-        # Our own Ray has nobody to reserve a CPU from.
-        self._cpus_each = 0 if self._connection and self._connection.is_private else 1
+        self._cpus_each = 0 if self._is_private else 1  # our own Ray has nobody to reserve a CPU from
         self._actors = [Actor(self._cpus_each) for _ in range(self.size)]
         if not self._wait_until_started(list(range(self.size))):
             raise ClusterError(
@@ -94,7 +97,8 @@ class Crew:
         ready = set()
         for slot in [slot for slot in slots if self._actors[slot].started in ended]:
             try:
-                if receive(self._actors[slot].started).result() != code_digest():
+                digest = receive(self._actors[slot].started).result()
+                if not self._is_private and digest != code_digest():
                     raise ClusterError("a worker has another release of slabagg: install the same on every node")
                 ready.add(slot)
             except ActorLost as loss:
