@@ -22,7 +22,7 @@ def mistakes_of_additive(X: np.ndarray, y: np.ndarray, passive_aggressive: bool)
 
 
 def main() -> None:
-    columns = ["margin", "slabagg", "its hinge loss", "the bound", "perceptron", "passive-aggressive"]
+    columns = ["margin", "slabagg", "its hinge loss", "the bound", "--method mcmc", "perceptron", "passive-aggressive"]
     heading(f"Mistakes in {T:,} rounds, d = {D}", columns)
     rng = np.random.default_rng(0)
     for margin in 10.0 ** -np.arange(1, 9):
@@ -30,10 +30,17 @@ def main() -> None:
         X = np.column_stack([y * margin ** rng.random(T), rng.normal(size=(T, D - 1))]) @ ortho_group.rvs(
             D, random_state=0
         )
-        result = slabagg.run(X, y, loss="hinge", intercept=False)
-        ours = np.sum(y * result.rounds["prediction"].to_numpy() <= 0)
+        result, sampled = (slabagg.run(X, y, loss="hinge", intercept=False, method=m) for m in ("auto", "mcmc"))
+        ours, by_chains = (np.sum(y * own.rounds["prediction"].to_numpy() <= 0) for own in (result, sampled))
         figures = (f"{result.summary[key]:,.0f}" for key in ("total_loss", "regret_bound"))
-        row(f"{margin:.0e}", ours, *figures, mistakes_of_additive(X, y, False), mistakes_of_additive(X, y, True))
+        row(
+            f"{margin:.0e}",
+            ours,
+            *figures,
+            by_chains,
+            mistakes_of_additive(X, y, False),
+            mistakes_of_additive(X, y, True),
+        )
 
 
 if __name__ == "__main__":

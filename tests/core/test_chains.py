@@ -21,7 +21,7 @@ from slabagg.settings import Settings
 X = np.array([[-1.3], [2.9], [0.2], [-0.45], [0.8], [-2.2]])
 Y = np.array([-1.0, 1, -1, 1, 1, -1])
 U = survey(ArrayRows(X, Y), True).coordinates(X)
-(WIDTH,) = half_widths(U)
+WIDTHS = dict(zip(("separators", "directions"), half_widths(U), strict=True))
 CHAINS = 4000
 # A frequency's standard error is at most ½ / √(effective chains), and a quarter of them are effective.
 TOLERANCE = 3 * 0.5 / np.sqrt(CHAINS / 4)
@@ -38,10 +38,10 @@ def svm_halfspace(points, signed):
 @cache
 def prior_masses(stratum):
     masses = Counter()
-    if stratum == "directions":
+    if stratum in WIDTHS:
         turns = np.arange(20_000) * 2 * np.pi / 20_000
         for scores in np.column_stack([np.cos(turns), np.sin(turns)]) @ U.T:
-            masses[tuple(np.sign(scores).astype(int) * (np.abs(scores) > WIDTH))] += 1 / len(turns)
+            masses[tuple(np.sign(scores).astype(int) * (np.abs(scores) > WIDTHS[stratum]))] += 1 / len(turns)
         return masses
     points, halfspaces = U / np.linalg.norm(U, axis=1, keepdims=True), Counter()
     places = [(None, 1 / 2), *((label * point, 1 / 4 / len(U)) for point in points for label in (-1, 1))]
@@ -59,7 +59,7 @@ def exact(stratum):
 
 def errors(stratum):
     """Of the predictions, the log evidence and the experts' frequencies, the last also after many more moves."""
-    prior = priors.Directions(U, WIDTH) if stratum == "directions" else priors.Draws(U, intercept=True)
+    prior = priors.Directions(U, WIDTHS[stratum]) if stratum in WIDTHS else priors.Draws(U, intercept=True)
     population = Population(X, U, prior, Settings(particles=CHAINS), 1.0, 0)
     votes, log_evidence, posterior = exact(stratum)
 
@@ -106,7 +106,7 @@ def test_the_draw_reaches_every_generalized_slab_expert():
 
 def test_a_run_matches_the_sum_over_the_whole_prior():
     masses = Counter({(0,) * len(Y): 1 / 4})
-    for stratum, share in (("directions", 1 / 2), ("draws", 1 / 4)):
+    for stratum, share in (("separators", 1 / 4), ("directions", 1 / 4), ("draws", 1 / 4)):
         masses.update({expert: share * mass for expert, mass in prior_masses(stratum).items()})
     votes, log_evidence, _ = aggregate(with_intercept(X), Y, masses)
 

@@ -27,8 +27,7 @@ from slabagg.samplers.target import (
 from slabagg.samplers.weights import LEAST_ESS
 
 KEEPING_THETA, CARRYING_THETA = range(2)
-MOST_THETA_CYCLES = 4
-SWEPT_ROWS, FEWEST_EXPERT_SWEEPS, MOST_EXPERT_SWEEPS = 3000, 2, 10  # a sweep costs a look at every candidate row
+SWEPT_ROWS, FEWEST_SWEEPS, MOST_SWEEPS = 3000, 2, 16  # a sweep costs a look at every candidate row
 WANTED_ACCEPTANCE = 0.3
 BRIDGE_SURVIVORS = 0.35
 MOST_BRIDGE_LEVELS, MOST_STALLS = 20, 3
@@ -107,14 +106,14 @@ class Chains(ParticleSampler):
     def _move(self, power: float) -> float:
         start = self.latent.copy()
         self._move_experts(CARRYING_THETA, power)
-        affordable = SWEPT_ROWS // max(1, len(self.sides))
-        for _ in range(min(max(FEWEST_EXPERT_SWEEPS, affordable), MOST_EXPERT_SWEEPS)):
+        sweeps = min(max(FEWEST_SWEEPS, SWEPT_ROWS // max(1, len(self.sides))), MOST_SWEEPS)
+        for _ in range(sweeps):
             self._move_experts(KEEPING_THETA, power)
             if correlation(start, self.latent) < 0.5:
                 break
         if len(self.visited) < MOST_COUNTED_EXPERTS:
             self.visited.update(self.expert_keys().tolist())
-        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, MOST_THETA_CYCLES)
+        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, sweeps + 1)
 
     def _move_experts(self, move: int, power: float) -> None:
         latent, log_ratio = self.prior.propose(move, self.latent, self.expert_tuning[move, STEP], self.stream)

@@ -8,7 +8,6 @@ from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, normals, uniforms
 from slabagg.numerics.svm import max_margin_direction
-from slabagg.numerics.triangular import cholesky, inverse_lower
 from slabagg.samplers.moves import crank_nicolson
 from slabagg.samplers.target import Sides
 
@@ -49,13 +48,11 @@ class Directions:
     def propose(self, move: int, latent: Floats, step: float, stream: Stream) -> tuple[Floats, Floats]:
         if self.moves[move] == "turn":  # reversible for the prior
             return crank_nicolson(latent, step, stream)[0], np.zeros(latent.shape[1])
-        rank, count = latent.shape
+        count = latent.shape[1]
         mean = latent.mean(axis=1, keepdims=True)
-        covariance = (latent - mean) @ (latent - mean).T / count
-        floor = (np.median(np.linalg.eigvalsh(covariance)) + 1e-12) * rank / count  # few chains miss some directions
-        shape = cholesky(covariance + floor * np.eye(rank))
-        position, log_hastings = crank_nicolson(inverse_lower(shape) @ (latent - mean), step, stream)
-        proposal = mean + shape @ position
+        axes, spreads = _principal_axes((latent - mean) / np.sqrt(count))
+        position, log_hastings = crank_nicolson(axes.T @ (latent - mean) / spreads[:, None], step, stream)
+        proposal = mean + (axes * spreads) @ position
         return proposal, log_hastings + (np.sum(latent**2, axis=0) - np.sum(proposal**2, axis=0)) / 2
 
     def sides(self, latent: Floats) -> Sides:
@@ -120,6 +117,14 @@ class Draws:
     def _places(self, stream: Stream, count: int) -> Floats:
         lots = 4 * uniforms(stream, count)
         return np.where(lots < 2, np.where(lots < 1, -1, 1) * (1 + np.floor(lots % 1 * len(self.points))), 0.0)
+
+
+def _principal_axes(centred: Floats) -> tuple[Floats, Floats]:
+    """By SVD, since a cone of separators can be too thin for a covariance. No spread is left at zero."""
+    rank, count = centred.shape
+    axes, found, _ = np.linalg.svd(centred, full_matrices=count < rank)
+    spreads = np.r_[found, np.zeros(rank - len(found))]
+    return axes, np.hypot(spreads, (np.median(found) + 1e-14) * np.sqrt(rank / count))
 
 
 @compiled

@@ -24,14 +24,14 @@ def default_chains(n_rows: int, rank: int) -> int:
 
 
 def half_widths(U: Floats) -> list[float]:
-    """One that cuts through ordinary rows; then, if some rows are far longer, a few that hold all up to a length."""
+    """Zero, for separable data; one that cuts through ordinary rows; and a few more if some rows are far longer."""
     lengths = np.sort(np.linalg.norm(U, axis=1))
     typical = float(np.median(lengths[lengths > 0]))
     ordinary = int(np.searchsorted(lengths, typical * math.sqrt(len(U)), side="right"))
     tops = np.linspace(ordinary - 1, len(U) - 1, MOST_WIDE_SLABS, endpoint=False).astype(int)
-    widths = [typical / math.sqrt(U.shape[1] + 1)]
+    widths = [0.0, typical / math.sqrt(U.shape[1] + 1)]
     for length in lengths[tops] * (1 + 1e-9):
-        if length < lengths[-1] and (len(widths) == 1 or length > 10 * widths[-1]):
+        if length < lengths[-1] and (len(widths) == 2 or length > 10 * widths[-1]):
             widths.append(float(length))
     return widths
 
