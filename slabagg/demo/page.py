@@ -1,23 +1,18 @@
 """The separations as one HTML page: a plot and a table for each."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 
 import numpy as np
 
 from slabagg.demo.separation import CAVEAT, HEADINGS, Experiment
 from slabagg.report.chart import Chart, linear_axis
-from slabagg.report.markup import Markup, section, table, tag
-from slabagg.report.page import META
+from slabagg.report.markup import Markup, document, section, table, tag
 
 TITLE = "What knowing the design is worth"
 
 
 def render(experiments: Sequence[Experiment]) -> str:
-    style = Markup(files("slabagg.report").joinpath("style.css").read_text(encoding="utf-8"))
-    head = tag("head", META, tag("title", TITLE), tag("style", style))
-    main = tag("main", tag("h1", TITLE), tag("p", CAVEAT), *map(_section, experiments))
-    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
+    return document(TITLE, tag("h1", TITLE), tag("p", CAVEAT), *map(_section, experiments))
 
 
 def _section(experiment: Experiment) -> Markup:

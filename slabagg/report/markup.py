@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 LONGEST_TEXT = 600
@@ -61,3 +62,17 @@ def _text(text: str) -> str:
     """Control characters, some of which reverse the text that follows, are spelled out."""
     visible = (char if char.isprintable() else " " if char.isspace() else repr(char)[1:-1] for char in text)
     return escape(shortened("".join(visible), LONGEST_TEXT))
+
+
+# The policy has the browser enforce that the page runs and loads nothing.
+_META = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+)
+
+
+def document(title: str, *content: Any) -> str:
+    """A whole page, with the style sheet inside it."""
+    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
+    head = tag("head", _META, tag("title", title), tag("style", style))
+    return f"<!doctype html>\n{tag('html', head, tag('body', tag('main', *content)), lang='en')}\n"

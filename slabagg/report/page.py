@@ -1,24 +1,16 @@
 """Puts the page together and writes it."""
 
-from importlib.resources import files
-
 from slabagg.errors import InputError
 from slabagg.io.storage import Place, reading, staged
 from slabagg.report.calibration import calibration_section, measure_calibration
 from slabagg.report.coefficients import coefficients_section
 from slabagg.report.diagnostics import diagnostics_section
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, tag
+from slabagg.report.markup import document
 from slabagg.report.regret import regret_section
 from slabagg.report.slabs import slabs_section
 from slabagg.report.verdict import header
 from slabagg.report.weights import weights_section
-
-# The policy has the browser enforce that the page runs and loads nothing.
-META = Markup(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
-)
 
 
 def write_report(source: str, out: str | None) -> str:
@@ -36,9 +28,8 @@ def write_report(source: str, out: str | None) -> str:
 
 def render(folder: Folder) -> str:
     calibration = measure_calibration(folder) if folder.is_run else None
-    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
-    main = tag(
-        "main",
+    return document(
+        "slabagg report",
         header(folder, calibration),
         regret_section(folder),
         calibration_section(folder, calibration),
@@ -47,5 +38,3 @@ def render(folder: Folder) -> str:
         coefficients_section(folder),
         diagnostics_section(folder),
     )
-    head = tag("head", META, tag("title", "slabagg report"), tag("style", style))
-    return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
