@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 from cluster_support import assert_same_rounds, interrupt, play, sample, saving_every, slabagg, write_files
 
+from slabagg.batch.remembering import RememberingMapper
 from slabagg.engine.pacer import Pacer
 from slabagg.io import values
+from slabagg.io.checkpoint import Checkpoint
 from slabagg.io.storage import Place
 from slabagg.numerics.frame import Coefficients
 from slabagg.numerics.rows import Mapper
@@ -148,8 +151,8 @@ def test_a_slow_save_puts_off_the_next(monkeypatch):
     assert 0.02 < pacer.seconds_saving / clock[0] < 0.03
 
 
-def test_a_resumed_fit_reads_only_what_it_had_not_finished(tmp_path, monkeypatch):
-    data = write_files(sample(3000, 3), tmp_path / "data", 3)
+def test_a_resumed_fit_reads_little_of_what_it_had_finished(tmp_path, monkeypatch):
+    data = write_files(sample(3000, 3), tmp_path / "data", 2, groups_per_file=10)
     parts_read, limit = [], None
 
     def counting_map(mapper, work, count):
@@ -161,7 +164,7 @@ def test_a_resumed_fit_reads_only_what_it_had_not_finished(tmp_path, monkeypatch
 
     def fit(name, *flags):
         parts_read.clear()
-        with saving_every(1):
+        with saving_every(5):
             return slabagg("fit", data, "--label", "label", "--out", tmp_path / name, "--quiet", *flags)
 
     monkeypatch.setattr(Mapper, "map", counting_map)
@@ -174,6 +177,34 @@ def test_a_resumed_fit_reads_only_what_it_had_not_finished(tmp_path, monkeypatch
     assert len(parts_read) <= whole // 2
     for name in ("parameters.parquet", "coefficients.parquet"):
         assert (tmp_path / "model" / name).read_bytes() == (tmp_path / "reference" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda part: np.array([part, 1.001]),
+        lambda part: np.array([part, 1.0, 0.0]),
+        lambda part: (part, 1.0),
+        lambda part: np.array([2 * part, 1.0]),
+    ],
+)
+def test_a_pass_that_another_release_makes_differently_is_done_again(tmp_path, changed):
+    def resumed_pass(work, parts_before_the_stop=6):
+        computed = []
+        checkpoint = Checkpoint(Place.of(tmp_path / "model"), dict)
+        checkpoint.open(resume=True)
+        results = RememberingMapper(Mapper(), checkpoint, Pacer(0, 0.5)).map(
+            lambda part: computed.append(part) or work(part), 6
+        )
+        with saving_every(1):
+            np.testing.assert_equal(
+                list(islice(results, parts_before_the_stop)), [work(part) for part in range(parts_before_the_stop)]
+            )
+        return computed
+
+    assert resumed_pass(lambda part: np.array([part, 1.0]), 5) == [0, 1, 2, 3, 4]
+    assert resumed_pass(changed, 3) == [0, 4, 0, 1, 2]
+    assert resumed_pass(changed) == [0, 2, 3, 4, 5]
 
 
 def test_the_results_of_passes_are_stored_with_their_types():
