@@ -1,0 +1,99 @@
+"""What earlier releases stored still opens. The files in stored/ are never regenerated: a new format adds a folder.
+
+Each folder's index.json has the flags that made each file, and the answers of the release that made it. A tolerance
+above rounding belongs to a case that goes on sampling or optimizing after it is opened.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv as csv
+import pyarrow.parquet as pq
+import pytest
+
+import slabagg
+from slabagg.batch.model import PREDICTORS
+from slabagg.cli import main
+from slabagg.io.storage import FORMAT_VERSION
+
+STORED = Path(__file__).parent / "stored"
+INDEXES = {path.parent.name: json.loads(path.read_text()) for path in sorted(STORED.glob("*/index.json"))}
+
+
+def each_of(section):
+    cases = [(version, name, case) for version, index in INDEXES.items() for name, case in index[section].items()]
+    ids = [f"{version}-{name}" for version, name, _ in cases]
+    return pytest.mark.parametrize(("version", "name", "case"), cases, ids=ids)
+
+
+@pytest.fixture
+def in_a_copy(version, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / version, tmp_path / version))
+
+
+def succeeds(*words):
+    with pytest.raises(SystemExit) as stop:
+        main(list(words))
+    return stop.value.code == 0
+
+
+def assert_answers(file, case):
+    table = pq.read_table(file)
+    answers = table["p_positive" if "p_positive" in table.column_names else "prediction"]
+    np.testing.assert_allclose(answers, case["answers"], rtol=0, atol=case["tolerance"])
+
+
+def assert_same_contents(copy, original):
+    for file in Path(original).iterdir():
+        if file.suffix == ".json":
+            old, new = (json.loads(path.read_text()) for path in (file, Path(copy, file.name)))
+            assert old.keys() <= new.keys() and old["diagnostics"] == new["diagnostics"]
+        elif file.name != "parameters.parquet":  # the answers vouch for those
+            table = pq.read_table(file)
+            np.testing.assert_equal(
+                pq.read_table(Path(copy, file.name), columns=table.column_names).to_pydict(), table.to_pydict()
+            )
+
+
+def test_todays_format_has_a_model_of_every_kind():
+    models = (STORED / f"v{FORMAT_VERSION}").glob("models/*/model.json")
+    assert {json.loads(path.read_text())["predictor"] for path in models} == set(PREDICTORS)
+
+
+@each_of("results")
+def test_a_result_opens_whole(in_a_copy, name, case):
+    slabagg.save(slabagg.load(f"results/{name}"), "copy")
+    assert_answers("copy/rounds.parquet", case)
+    assert_same_contents("copy", f"results/{name}")
+    assert succeeds("report", f"results/{name}")
+
+
+@each_of("models")
+@pytest.mark.filterwarnings("ignore:column .* is missing")
+def test_a_model_opens_whole_and_predicts_as_it_did(in_a_copy, name, case):
+    model = slabagg.load(f"models/{name}")
+    slabagg.save(model, "copy")
+    assert_same_contents("copy", f"models/{name}")
+    for folder in (f"models/{name}", "copy"):
+        assert succeeds("predict", folder, "new.csv", "--out", "new.parquet", "--overwrite")
+        assert_answers("new.parquet", case)
+    assert len(model.predict(csv.read_csv("new.csv"))) == len(case["answers"])
+    assert succeeds("report", f"models/{name}")
+
+
+@each_of("runs")
+def test_an_interrupted_run_goes_on(in_a_copy, name, case):
+    assert succeeds("run", *case["flags"], "--out", f"runs/{name}", "--resume")
+    summary = slabagg.load(f"runs/{name}").summary
+    assert summary["diagnostics"]["checkpoints"]["resumed_at_row"] == case["rows_done"]
+    assert_answers(f"runs/{name}/rounds.parquet", case)
+
+
+@each_of("fits")
+def test_an_interrupted_fit_goes_on(in_a_copy, name, case):
+    assert succeeds("fit", *case["flags"], "--out", f"fits/{name}", "--resume")
+    assert "checkpoints" in slabagg.load(f"fits/{name}").summary_["diagnostics"]
+    assert succeeds("predict", f"fits/{name}", "new.csv", "--out", "new.parquet")
+    assert_answers("new.parquet", case)
