@@ -76,7 +76,7 @@ def main() -> None:
     signed = signed_rows()
     truth = exact_log_evidence(signed)
     entries = {f"slabagg, {n} particles": lambda seed, n=n: ours(signed, n, seed) for n in (512, 2048)}
-    for count, chain, waste_free in ((1000, 10, False), (1000, 30, False), (100, 100, True), (200, 200, True)):
+    for count, chain, waste_free in ((1000, 10, False), (1000, 30, False), (100, 100, True)):
         name = f"{'waste-free ' * waste_free}IBIS, {count} chains of {chain}"
         entries[name] = lambda seed, own=(count, chain, waste_free): ibis(signed, *own, seed)
 

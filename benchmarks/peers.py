@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as csv
 import vowpalwabbit
 from measuring import SLABAGG, heading, log_loss, logistic_sample, row, run_command, timed
-from river import linear_model
+from river import linear_model, preprocessing
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 
 import slabagg
@@ -40,9 +40,11 @@ def slabagg_run(X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
     return seconds, result.summary["total_loss"] / n
 
 
-def river_run(X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
-    """Making the dicts is not counted, and no scaler is used: these rows need none."""
+def river_run(scaled: bool, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+    """Making the dicts is not counted. These rows need no scaler, though real ones do."""
     model, seconds, issued = linear_model.LogisticRegression(), 0.0, []
+    if scaled:
+        model = preprocessing.StandardScaler() | model
 
     def play(rows: list[dict], labels: list[bool]) -> None:
         for x, label in zip(rows, labels, strict=True):
@@ -93,7 +95,8 @@ SEQUENTIAL: dict[str, Learner] = {
     "slabagg run": slabagg_run,
     "Vowpal Wabbit": partial(vowpal_run, True),
     "Vowpal Wabbit, predictions discarded": partial(vowpal_run, False),
-    "River": river_run,
+    "River, with its scaler": partial(river_run, True),
+    "River, bare": partial(river_run, False),
 }
 
 

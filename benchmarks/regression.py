@@ -7,12 +7,13 @@ The exit status is 1 if a target is missed. Most of the time goes to refitting L
 
 import argparse
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+from measuring import timed
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoCV, Ridge, RidgeCV
@@ -23,11 +24,6 @@ import slabagg
 
 Lines = Iterator[tuple[str, bool | None]]  # a measurement, and whether it meets its target if it has one
 FOLDS = 5
-
-
-def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return work(*arguments, **options), time.perf_counter() - started
 
 
 def diabetes() -> Lines:
@@ -70,11 +66,11 @@ def sparse() -> Lines:
     """Total sequential loss."""
     for seed, (correlation, noise) in enumerate([(0.0, 0.5), (0.7, 1.0)]):
         X, y = sparse_data(correlation, noise, seed)
-        peer, seconds = timed(refitted_lasso_loss, X, y)
+        seconds, peer = timed(partial(refitted_lasso_loss, X, y))
         yield f"correlation {correlation}, noise {noise}: refitted LassoCV {peer:.1f} in {seconds:.0f} s", None
         for prior in ("adaptive", "paper"):
             for sparsity in (5, "screening"):
-                result, seconds = timed(slabagg.run, X, y, loss="squared", sparsity=sparsity, prior=prior)
+                seconds, result = timed(partial(slabagg.run, X, y, loss="squared", sparsity=sparsity, prior=prior))
                 ours = result.summary["total_loss"]
                 line = f"  sparsity {sparsity}, prior {prior}: {ours:.1f}, {ours / peer:.2f} of it, in {seconds:.1f} s"
                 if prior == "paper":
@@ -88,11 +84,11 @@ def speed() -> Lines:
     random = np.random.default_rng(0)
     X = random.normal(size=(1_000_000, 20))
     y = X @ random.normal(size=20) + random.normal(size=len(X))
-    peer = min(timed(Ridge().fit, X, y)[1] for _ in range(3))
+    peer = timed(partial(Ridge().fit, X, y), 3)[0]
     yield f"one batch fit of Ridge: {peer:.2f} s", None
     for prior in ("adaptive", "paper"):
-        runs = [timed(slabagg.run, X, y, loss="squared", prior=prior) for _ in range(3)]
-        seconds, summary = min(seconds for _, seconds in runs), runs[0][0].summary
+        seconds, result = timed(partial(slabagg.run, X, y, loss="squared", prior=prior), 3)
+        summary = result.summary
         line = f"prior {prior}: {seconds:.2f} s, {seconds / peer:.1f} times that; regret {summary['regret']:.0f}"
         yield f"{line} (target 2 s)", seconds <= 2 and summary["certified"]
 
