@@ -27,7 +27,8 @@ from slabagg.samplers.target import (
 from slabagg.samplers.weights import LEAST_ESS
 
 KEEPING_THETA, CARRYING_THETA = range(2)
-SWEPT_ROWS, FEWEST_SWEEPS, MOST_SWEEPS = 3000, 2, 16  # a sweep costs a look at every candidate row
+SWEPT_ROWS, FEWEST_SWEEPS, MOST_SWEEPS = 3000, 2, 8  # a sweep costs a look at every candidate row
+THETA_CYCLES = 4  # at most, up to 16 dimensions: it is the experts that mix slowly, and not θ
 WANTED_ACCEPTANCE = 0.3
 BRIDGE_SURVIVORS = 0.35
 MOST_BRIDGE_LEVELS, MOST_STALLS = 20, 3
@@ -113,7 +114,8 @@ class Chains(ParticleSampler):
                 break
         if len(self.visited) < MOST_COUNTED_EXPERTS:
             self.visited.update(self.expert_keys().tolist())
-        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, sweeps + 1)
+        cycles = min(sweeps + 1, max(THETA_CYCLES, len(self.theta) // 4))
+        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, cycles)
 
     def _move_experts(self, move: int, power: float) -> None:
         latent, log_ratio = self.prior.propose(move, self.latent, self.expert_tuning[move, STEP], self.stream)

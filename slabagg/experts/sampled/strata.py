@@ -15,7 +15,7 @@ from slabagg.settings import FEWEST_PARTICLES, Settings
 REPLICAS = 2  # independent populations in each stratum; their disagreement measures the error
 DRAWS_SHARE = 1 / 3
 FRUITFUL_DRAW_SIZE = 4
-MOST_WIDE_SLABS = 4
+MOST_WIDE_SLABS = 3
 CHAIN_WORK, FEWEST_CHAINS, MOST_CHAINS = 4e6, 128, 1024
 
 
