@@ -136,6 +136,24 @@ def test_a_population_that_cannot_be_bridged_retires():
     assert np.all(votes[2] == -np.inf)
 
 
+@pytest.mark.parametrize(
+    ("labels", "deficits", "fate"),
+    [
+        (30, [90, 95], "outweighed"),
+        (10, [90, 95], "alive"),
+        (30, [5, 900], "alive"),
+        (30, [900, 800, 700], "alive"),
+        (30, [5, 10], "alive"),
+    ],
+)
+def test_a_trailing_population_is_kept_while_it_learns_or_gains_ground(labels, deficits, fate):
+    population, X = lone_population(np.linspace(1, 2, labels)[:, None], 1.0, 32)
+    population.play(Block(np.arange(labels), X, np.ones(labels)))
+    for deficit in deficits:
+        population.review(population.log_weight + deficit)
+    assert population.diagnostics()["fate"] == fate
+
+
 def test_sampling_finds_the_slab_that_leaves_wild_rows_out():
     X, y = logistic_sample(0, 700, [4.0, -3.0, 0.0])
     wild = np.arange(0, 700, 20)

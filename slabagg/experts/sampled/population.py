@@ -19,6 +19,7 @@ from slabagg.settings import Settings
 FATES = ("alive", "outweighed", "contradicted")
 ALIVE, OUTWEIGHED, CONTRADICTED = range(3)
 RETIREMENT_SLACK = 20.0
+SETTLING_LABELS = 20  # for each dimension: until θ has collapsed, even the right slab loses ground
 
 
 class Population(Group):
@@ -29,7 +30,7 @@ class Population(Group):
         assert settings.particles
         self.X, self.U, self.prior, self.settings, self.mass, self.number = X, U, prior, settings, mass, number
         self.n_experts, self.log_weight = settings.particles, math.log(mass)
-        self.fate, self.dropped_share = ALIVE, 0.0
+        self.fate, self.deficit = ALIVE, 0.0
         self._chains: Chains | None = None
 
     @property
@@ -54,18 +55,23 @@ class Population(Group):
         return votes
 
     def review(self, total_log_weight: float) -> None:
-        """A good slab may trail by what it costs to learn θ, at most 2 d log T. One that trails by more is retired."""
+        """A good slab may trail by what it costs to learn θ, at most 2 d log T, and by the sampler's error on top.
+
+        So a population is retired only if it trailed by more at the last review, and has lost ground since.
+        """
         n_rows, rank = self.U.shape
-        if self.fate == ALIVE and self.log_weight < total_log_weight - 2 * rank * math.log(n_rows) - RETIREMENT_SLACK:
-            self.fate, self.dropped_share = OUTWEIGHED, math.exp(self.log_weight - total_log_weight)
-            self.log_weight = -np.inf
+        if self.fate != ALIVE or len(self.chains.history) < SETTLING_LABELS * rank:
+            return
+        before, self.deficit = self.deficit, total_log_weight - self.log_weight
+        if self.deficit > before > 2 * rank * math.log(n_rows) + RETIREMENT_SLACK:
+            self.fate, self.log_weight = OUTWEIGHED, -np.inf
 
     def state(self) -> State:
-        own = {"standing": np.array([self.log_weight, self.dropped_share]), "fate": np.array(self.fate)}
+        own = {"standing": np.array([self.log_weight, self.deficit]), "fate": np.array(self.fate)}
         return own | nest("chains", self.chains.state())
 
     def restore(self, state: State) -> None:
-        (self.log_weight, self.dropped_share), self.fate = state["standing"].tolist(), int(state["fate"])
+        (self.log_weight, self.deficit), self.fate = state["standing"].tolist(), int(state["fate"])
         self.chains.restore(unnest("chains", state))
 
     def experts(self) -> list[Expert]:
@@ -87,7 +93,7 @@ class Population(Group):
             "stratum": self.prior.name,
             "prior_mass": self.mass,
             "fate": FATES[self.fate],
-            "dropped_share": self.dropped_share,
+            "dropped_share": math.exp(-self.deficit) if self.fate == OUTWEIGHED else 0.0,
             "log_evidence": self.log_weight - math.log(self.mass),
             "chains": len(self.chains.weights),
             "effective_sample_size": self.chains.effective_size(),
