@@ -1,17 +1,20 @@
 """Loss and time beside scikit-learn, River and Vowpal Wabbit, on standard normal rows with logistic labels.
 
-A learner is skipped at a size where its time at the size before, scaled up, would exceed --budget seconds.
+A learner is skipped at a size where its time at the size before, scaled up, would exceed --budget seconds, or
+where it would copy more rows than memory has room for. The largest default size needs 18 GB.
 """
 
 import argparse
 import subprocess
 import tempfile
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as csv
@@ -23,24 +26,26 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 import slabagg
 
 TEST_ROWS = 100_000
-Learner = Callable[[np.ndarray, np.ndarray, int], tuple[float, float]]  # seconds, and the loss of a row
+Results = Iterator[tuple[str, float, float]]  # the variant, its seconds, and the loss of a row
+Learner = Callable[[np.ndarray, np.ndarray, int], Results]
+COPYING = ("newton-cholesky", "LogisticRegressionCV")
 
 
-def batch(estimator: Callable[[], object], X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+def batch(estimator: Callable[[], object], X: np.ndarray, y: np.ndarray, n: int) -> Results:
     """The loss is on held-out rows."""
     seconds, model = timed(lambda: estimator().fit(X[:n], y[:n]))
     if seconds < 3:
         seconds = min(seconds, timed(lambda: estimator().fit(X[:n], y[:n]), 2)[0])
-    return seconds, log_loss(model.predict_proba(X[-TEST_ROWS:])[:, 1], y[-TEST_ROWS:] > 0) / TEST_ROWS
+    yield "", seconds, log_loss(model.predict_proba(X[-TEST_ROWS:])[:, 1], y[-TEST_ROWS:] > 0) / TEST_ROWS
 
 
-def slabagg_run(X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+def slabagg_run(X: np.ndarray, y: np.ndarray, n: int) -> Results:
     """Every prediction is returned, and the certificate is computed."""
     seconds, result = timed(lambda: slabagg.run(X[:n], y[:n]), 3 if X[:n].size <= 2e7 else 1)
-    return seconds, result.summary["total_loss"] / n
+    yield "", seconds, result.summary["total_loss"] / n
 
 
-def river_run(scaled: bool, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+def river_run(scaled: bool, X: np.ndarray, y: np.ndarray, n: int) -> Results:
     """Making the dicts is not counted. These rows need no scaler, though real ones do."""
     model, seconds, issued = linear_model.LogisticRegression(), 0.0, []
     if scaled:
@@ -54,10 +59,10 @@ def river_run(scaled: bool, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float
     for start in range(0, n, 10_000):
         rows = [dict(enumerate(x)) for x in X[start : start + 10_000].tolist()]
         seconds += timed(partial(play, rows, (y[start : start + 10_000] > 0).tolist()))[0]
-    return seconds, log_loss(np.array(issued[:n]), y[:n] > 0) / n
+    yield "", seconds, log_loss(np.array(issued[:n]), y[:n] > 0) / n
 
 
-def vowpal_run(write_predictions: bool, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+def vowpal_run(X: np.ndarray, y: np.ndarray, n: int) -> Results:
     """From its binary cache; making the cache is not counted."""
     with tempfile.TemporaryDirectory() as scratch:
         text = Path(scratch, "rows.txt")
@@ -80,9 +85,9 @@ def vowpal_run(write_predictions: bool, X: np.ndarray, y: np.ndarray, n: int) ->
             return loss
 
         one_pass()
-        more = ("-p", f"{scratch}/predictions") if write_predictions else ()
-        seconds, loss = timed(lambda: one_pass(*more), 3 if X[:n].size <= 2e7 else 1)
-    return seconds, loss / n
+        for variant, more in ("", ("-p", f"{scratch}/predictions")), (", predictions discarded", ()):
+            seconds, loss = timed(partial(one_pass, *more), 3 if X[:n].size <= 2e7 else 1)
+            yield variant, seconds, loss / n
 
 
 BATCH: dict[str, Learner] = {
@@ -93,8 +98,7 @@ BATCH: dict[str, Learner] = {
 }
 SEQUENTIAL: dict[str, Learner] = {
     "slabagg run": slabagg_run,
-    "Vowpal Wabbit": partial(vowpal_run, True),
-    "Vowpal Wabbit, predictions discarded": partial(vowpal_run, False),
+    "Vowpal Wabbit": vowpal_run,
     "River, with its scaler": partial(river_run, True),
     "River, bare": partial(river_run, False),
 }
@@ -108,12 +112,15 @@ def compare(n_columns: int, sizes: list[int], budget: float) -> None:
         for n in sizes:
             ours = None
             for name, learner in learners.items():
-                if pace[name] * n > budget and ours is not None:
+                has_no_room = name in COPYING and 2 * X[:n].nbytes > psutil.virtual_memory().available
+                if has_no_room or (pace[name] * n > budget and ours is not None):
                     row(f"{n:,}", name, "skipped", "", "")
                     continue
-                whole, (seconds, loss) = timed(partial(learner, X, y, n))
-                pace[name], ours = whole / n, ours or seconds
-                row(f"{n:,}", name, f"{loss:.5f}", f"{seconds:.2f}", f"{seconds / ours:.2f}×")
+                started = time.perf_counter()
+                for variant, seconds, loss in learner(X, y, n):
+                    ours = ours or seconds
+                    row(f"{n:,}", name + variant, f"{loss:.5f}", f"{seconds:.2f}", f"{seconds / ours:.2f}×")
+                pace[name] = (time.perf_counter() - started) / n
 
 
 def start_up() -> None:
@@ -127,7 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--columns", type=int, nargs="+", default=[20, 200])
     parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
-    parser.add_argument("--budget", type=float, default=150)
+    parser.add_argument("--budget", type=float, default=300)
     options = parser.parse_args()
     warnings.simplefilter("ignore", FutureWarning)
     X, y, _ = logistic_sample(200_000, 3)
