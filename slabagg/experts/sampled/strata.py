@@ -16,7 +16,7 @@ REPLICAS = 2  # independent populations in each stratum; their disagreement meas
 DRAWS_SHARE = 1 / 3
 FRUITFUL_DRAW_SIZE = 4
 MOST_WIDE_SLABS = 3
-CHAIN_WORK, FEWEST_CHAINS, MOST_CHAINS = 4e6, 128, 1024
+CHAIN_WORK, FEWEST_CHAINS, MOST_CHAINS = 3e6, 128, 1024
 
 
 def default_chains(n_rows: int, rank: int) -> int:
