@@ -1,0 +1,61 @@
+"""The examples in the README and in docs/ work as they are written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from slabagg.cli import main, slabagg
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def parse(words):
+    """Check the flags of a command that needs a cluster or the reader's own data."""
+    flags = slabagg.commands[words[0]].make_context(words[0], words[1:]).params
+    if words[0] == "submit":
+        parse(list(flags["command"]))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, checked = {}, 0
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+            checked += 1
+        for prompt, line in re.findall(r"^(\$ )?(?:\.venv/bin/)?slabagg (.*)", text, re.MULTILINE):
+            checked += 1
+            if not prompt:
+                parse(shlex.split(line))
+                continue
+            with pytest.raises(SystemExit) as stop:
+                main(shlex.split(line))
+            assert stop.value.code == 0, line
+    assert checked
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_files_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    for name in re.findall(r"(?:[.a-z_]+/)+[a-z_]+\.py", text):
+        assert any((ROOT / folder / name).exists() for folder in ("", "slabagg", "tests")), name
+
+
+def test_every_flag_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    flags = {flag for command in slabagg.commands.values() for option in command.params for flag in option.opts}
+    assert [flag for flag in flags if flag.startswith("--") and flag not in manual] == []
