@@ -8,6 +8,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets loops use SIMD; infinities and NaN keep their meaning.
+# A short loop must not both sum and store: where its arrays lie would decide on SIMD, and so on the last bit.
 _OPTIONS: dict[str, Any] = {
     "cache": True,
     "nogil": True,

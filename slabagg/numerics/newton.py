@@ -119,6 +119,7 @@ def _weigh(kind: int, Z: Floats, y: Floats, theta: Floats) -> tuple[float, Float
     if kind == losses.LOGISTIC:
         for i in range(len(y)):
             energy += losses.logistic.energy(margins[i])
+        for i in range(len(y)):
             forces[i] = losses.logistic.force(margins[i])
             curvatures[i] = forces[i] * losses.logistic.vote(margins[i])
     else:

@@ -31,6 +31,7 @@ def _project(mean: Floats, root: Floats, row: Floats, image: Floats, direction: 
     centre = variance = 0.0
     for j in range(len(row)):
         centre += mean[j] * row[j]
+    for j in range(len(row)):
         direction[j] = 0.0
     for i in range(len(row)):
         value = 0.0

@@ -77,6 +77,7 @@ def reweighted(weights: Floats, energies: Floats, power: float) -> tuple[Floats,
         excess = power * (energies[p] - least)
         weight = weights[p] * exp_negative(abs(excess))
         updated[p] = weight if weight > 1e-100 else 0.0
+    for p in range(len(weights)):
         total += updated[p]
         squares += updated[p] ** 2
     return updated / total, total**2 / squares / len(weights), math.log(total) - power * least

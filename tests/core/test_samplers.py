@@ -7,7 +7,7 @@ from slabagg.numerics import losses
 from slabagg.numerics.stream import new_stream
 from slabagg.samplers.gaussian import GaussianSampler
 from slabagg.samplers.particles import ParticleSampler
-from slabagg.samplers.propagation import settle
+from slabagg.samplers.propagation import _project, settle
 from slabagg.samplers.rungs import Rungs
 from slabagg.samplers.scores import log_evidence
 
@@ -89,3 +89,12 @@ def test_the_fast_path_ends_at_laplaces_posterior():
 
     assert (mean - theta) @ precision @ (mean - theta) < 0.05
     np.testing.assert_allclose(covariance @ precision, np.eye(3), atol=0.03)
+
+
+@pytest.mark.parametrize("rank", [4, 5, 8, 13])
+def test_a_score_is_the_same_to_the_last_bit_wherever_its_arrays_lie(rank):
+    for seed in range(20):
+        memory = np.random.default_rng(seed).normal(size=1000)
+        mean, row, root, image = memory[:rank], memory[500 : 500 + rank], np.eye(rank), np.empty(rank)
+        beside, apart = (_project(mean, root, row, image, memory[at : at + rank]) for at in (rank, 900))
+        assert beside == apart
