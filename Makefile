@@ -3,7 +3,9 @@ BIN := .venv/bin
 # Ray runs with no network but loopback wherever the system allows that. CI insists on it.
 ISOLATION ?= --if-possible
 OFFLINE := $(BIN)/python .ci/offline.py $(ISOLATION)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# Bytecode on every core, and none for the libraries' own tests. As under pip, a file that does not compile is let be.
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
 .PHONY: demo test lint
 
@@ -25,10 +27,12 @@ lint: .venv/.installed-dev
 
 .venv/.installed: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
+	$(COMPILE)
 	touch $@ .venv/.installed
 
 $(BIN)/python:
