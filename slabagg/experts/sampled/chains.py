@@ -28,7 +28,7 @@ from slabagg.samplers.weights import LEAST_ESS
 
 KEEPING_THETA, CARRYING_THETA = range(2)
 SWEPT_ROWS, FEWEST_SWEEPS, MOST_SWEEPS = 3000, 2, 8  # a sweep costs a look at every candidate row
-THETA_CYCLES = 4  # at most, up to 16 dimensions: it is the experts that mix slowly, and not θ
+THETA_CYCLES = 4  # at most, or a quarter of the dimension if that is more: θ mixes fast only in few dimensions
 WANTED_ACCEPTANCE = 0.3
 BRIDGE_SURVIVORS = 0.35
 MOST_BRIDGE_LEVELS, MOST_STALLS = 20, 3
