@@ -14,11 +14,11 @@ import numpy as np
 from slabagg.cluster.placement import Placement
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.shard import Answer, LocalShards, Shard, Shards
 from slabagg.experts.group import Expert, Group
+from slabagg.experts.shard import Answer, LocalShards, Shard, Shards
 from slabagg.numerics.arrays import Floats, State
-from slabagg.planning.plans import make_plan
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 
 SETTINGS = Settings(method="enumerate", prior="paper")

@@ -19,12 +19,12 @@ import slabagg
 from slabagg.cluster.placement import Placement
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.plan import Plan
 from slabagg.experts.anchored.family import ANCHORED, anchored_groups, merge_anchored
 from slabagg.losses import loss_class
-from slabagg.planning.classification import ANCHORED_BLOCK_ROWS as BLOCK_ROWS
-from slabagg.planning.plans import make_plan
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.engine.plan import Plan
+from slabagg.online.planning.classification import ANCHORED_BLOCK_ROWS as BLOCK_ROWS
+from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 
 KINDS = ("decades", "closing", "thin", "wild")

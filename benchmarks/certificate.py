@@ -4,11 +4,11 @@ import numpy as np
 from measuring import heading, labels_for, logistic_sample, row, timed
 
 import slabagg
-from slabagg.certificate.smooth import smooth_comparator
 from slabagg.design.frame import survey
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.threads import one_blas_thread
+from slabagg.online.certificate.smooth import smooth_comparator
 
 
 def designs():

@@ -19,10 +19,10 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logsumexp
 
 from slabagg.experts.one_slab import slab_coordinates
+from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.losses.kernels import LOGISTIC
 from slabagg.numerics.stream import new_stream
 from slabagg.numerics.threads import one_blas_thread
-from slabagg.samplers.smc.particles import ParticleSampler
 
 REPEATS = 16
 

@@ -23,10 +23,10 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from slabagg.batch.model import fit_model
 from slabagg.cluster.placement import Placement
 from slabagg.design.batch import Batch
 from slabagg.design.passes import Mapper
+from slabagg.fitting.fit import fit_model
 from slabagg.settings import Settings
 from slabagg.tables.loading import from_arrays, open_training
 from slabagg.tables.options import Columns, TextOptions

@@ -14,9 +14,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from slabagg.batch.model import Model, fit_model
 from slabagg.errors import InputError
+from slabagg.fitting.fit import fit_model
 from slabagg.losses import loss_class
+from slabagg.models.model import Model
 from slabagg.numerics.arrays import Floats
 from slabagg.settings import CHOICES, Settings
 from slabagg.tables.cells import category_key, shown

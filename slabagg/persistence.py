@@ -4,9 +4,9 @@ from os import PathLike
 
 from sklearn.utils.validation import check_is_fitted
 
-from slabagg.batch.model import Model
 from slabagg.errors import InputError
 from slabagg.estimators import SlabClassifier, SlabRegressor
+from slabagg.models.model import Model
 from slabagg.places import MODEL_MARKER, RESULT_MARKER, Place
 from slabagg.storage.results import RunResult, read_result, write_result
 from slabagg.storage.staging import check_free, staged_folder

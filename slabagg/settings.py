@@ -14,6 +14,7 @@ CHOICES = {
     "sampler": ("auto", "particles", "gaussian"),
     "algorithm": ("aggregate", "clipped", "pretrained"),
     "average": ("last", "all"),
+    "weight_kind": ("counts", "sampling"),
 }
 FEWEST_PARTICLES = 16
 
@@ -36,6 +37,7 @@ class Settings:
     intercept: bool = True
     seed: int = 0
     curves: bool = False
+    weight_kind: str = "counts"
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():

@@ -62,7 +62,10 @@ def test_the_example_runs(name):
 
 
 def test_run_describes_every_option():
-    assert set(entries(slabagg.run, "Other Parameters")) == {field.name for field in fields(Settings)} - {"average"}
+    assert set(entries(slabagg.run, "Other Parameters")) == {field.name for field in fields(Settings)} - {
+        "average",
+        "weight_kind",
+    }
 
 
 @pytest.mark.parametrize("estimator", [slabagg.SlabClassifier, slabagg.SlabRegressor])

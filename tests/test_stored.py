@@ -15,7 +15,7 @@ import pytest
 from commands import run_command
 
 import slabagg
-from slabagg.batch.model import PREDICTORS
+from slabagg.models.model import PREDICTORS
 from slabagg.places import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"

@@ -40,7 +40,9 @@ def test_no_two_classes_or_constants_share_a_name():
 
 
 def test_no_other_file_asks_which_margin_loss_it_has():
-    others = {path: module for path, module in MODULES.items() if not path.startswith(("losses/", "certificate/"))}
+    others = {
+        path: module for path, module in MODULES.items() if not path.startswith(("losses/", "online/certificate/"))
+    }
     assert [(path, line) for path in others for line in lines_that_ask_for_a_margin_loss(others[path])] == []
 
 

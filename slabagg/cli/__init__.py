@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from slabagg.cli.demo import demo
+from slabagg.cli.demo.command import demo
 from slabagg.cli.fit import fit
 from slabagg.cli.help import CommandsInOrder, examples
 from slabagg.cli.report import report

@@ -28,12 +28,12 @@ def fit(data: str, out: str, overwrite: bool, resume: bool, quiet: bool, verbose
 
     Start here. The rows may be in any order. To replay them in order instead, use run.
     """
-    from slabagg.batch.to_folder import fit_to_folder
     from slabagg.cli import display
     from slabagg.cli.model_table import show_model
     from slabagg.cli.outputs import job_notices, output_folder
     from slabagg.cli.progress import Progress, Step
     from slabagg.cluster.placement import Placement
+    from slabagg.fitting.to_folder import fit_to_folder
     from slabagg.report.findings import warnings_of
     from slabagg.tables.loading import open_training
 

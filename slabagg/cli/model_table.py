@@ -1,7 +1,7 @@
 """What `fit` prints."""
 
-from slabagg.batch.model import Model
 from slabagg.cli.display import say, show_facts, show_method, show_table, show_written
+from slabagg.models.model import Model
 from slabagg.report.effects import Effect, Effects
 from slabagg.report.findings import Skill, target, what_matters
 from slabagg.report.new_rows import NewRows

@@ -1,7 +1,7 @@
 """What `run` prints."""
 
-from slabagg.certificate.verdict import Verdict
 from slabagg.cli.display import say, show_facts, show_method, show_written
+from slabagg.online.certificate.verdict import Verdict
 from slabagg.report.findings import Skill, absent_bound, target, what_matters
 from slabagg.report.folder import Folder
 from slabagg.report.markup import number

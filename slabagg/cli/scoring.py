@@ -13,7 +13,7 @@ from slabagg.errors import InputError
 from slabagg.tables.options import TextOptions
 
 if TYPE_CHECKING:
-    from slabagg.batch.model import Model
+    from slabagg.models.model import Model
     from slabagg.tables.dataset import Dataset
 
 _offset_option = click.option("--offset", metavar="COL", help="The offset's column.  [default: as in training]")
@@ -37,12 +37,12 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
 
     Columns are matched by name. If the rows have labels, the scores are printed too.
     """
-    from slabagg.batch.predictions import predict_to_file, predict_to_parts
     from slabagg.cli import display
     from slabagg.cli.outputs import job_notices, output_predictions
     from slabagg.cli.progress import Progress
     from slabagg.cli.score_tables import show_scores
     from slabagg.cluster.placement import Placement
+    from slabagg.models.predictions import predict_to_file, predict_to_parts
     from slabagg.storage.predictions import names_a_folder
     from slabagg.storage.staging import PARTS, staged_folder
     from slabagg.tables.loading import open_scoring
@@ -81,12 +81,12 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
 @options.text_options
 def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, quiet: bool, **flags: Any) -> None:
     """Score a model on labelled rows, beside the best constant."""
-    from slabagg.batch.evaluation import evaluate_model
     from slabagg.cli import display
     from slabagg.cli.outputs import job_notices, output_scores
     from slabagg.cli.progress import Progress
     from slabagg.cli.score_tables import show_calibration, show_scores
     from slabagg.cluster.placement import Placement
+    from slabagg.models.evaluation import evaluate_model
     from slabagg.storage.scores import write_scores
     from slabagg.tables.loading import open_scoring
     from slabagg.tables.outcomes import outcome_columns
@@ -114,7 +114,7 @@ def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, qui
 
 def _read_model(folder: str, flags: dict[str, Any]) -> "Model":
     """With the columns that the flags name in place of those of training."""
-    from slabagg.batch.model import Model
+    from slabagg.models.model import Model
     from slabagg.places import Place
 
     model = Model.read(Place.of(folder))

@@ -7,9 +7,9 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 from slabagg.design.passes import Mapper
-from slabagg.engine.shard import LocalShards, Shards
 from slabagg.errors import InputError
 from slabagg.experts.group import Group
+from slabagg.experts.shard import LocalShards, Shards
 
 if TYPE_CHECKING:
     from slabagg.cluster.pool import ActorPool

@@ -6,9 +6,9 @@ from typing import Any
 from slabagg.cluster.pool import ActorPool
 from slabagg.cluster.ray_backend import Actor, ActorLost, Memory, broadcast, pack, receive
 from slabagg.design.batch import Batch
-from slabagg.engine.shard import Answer, CatchUp, GroupReport, Shard
 from slabagg.errors import ClusterError
 from slabagg.experts.group import Group
+from slabagg.experts.shard import Answer, CatchUp, GroupReport, Shard
 from slabagg.numerics.arrays import State
 from slabagg.storage.schedule import SaveSchedule
 

@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from slabagg.design.batch import Batch
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.numerics.arrays import Floats
-from slabagg.samplers.stateful import Stateful
+
+Diagnostics = dict[str, Any]
 
 
 class Expert(NamedTuple):

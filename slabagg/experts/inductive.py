@@ -8,8 +8,8 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.experts.group import Expert
 from slabagg.experts.one_slab import OneSlab
+from slabagg.experts.samplers.sampler import Sampler
 from slabagg.numerics.arrays import Floats
-from slabagg.samplers.sampler import Sampler
 
 
 class Inductive(OneSlab):

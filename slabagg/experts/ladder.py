@@ -8,8 +8,8 @@ import numpy as np
 from slabagg.design.frame import Frame
 from slabagg.experts.group import Expert
 from slabagg.experts.one_slab import OneSlab, mapped
-from slabagg.samplers.gaussian.filtering import GaussianSampler
-from slabagg.samplers.gaussian.rungs import Rungs
+from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
+from slabagg.experts.samplers.gaussian.rungs import Rungs
 
 
 class Geometry(NamedTuple):

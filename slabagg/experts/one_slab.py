@@ -11,9 +11,9 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.whitening import whiten
 from slabagg.experts.group import Expert, Group
+from slabagg.experts.samplers.diagnostics import describe_sampling
+from slabagg.experts.samplers.sampler import Sampler
 from slabagg.numerics.arrays import Floats
-from slabagg.samplers.diagnostics import describe_sampling
-from slabagg.samplers.sampler import Sampler
 
 PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
 

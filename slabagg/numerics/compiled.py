@@ -20,27 +20,28 @@ _OPTIONS: dict[str, Any] = {
 
 
 def compiled(function: Function) -> Function:
+    """Compile a function on its first call, and keep the machine code for later processes."""
     return _kernel(function)
 
 
 def inlined(function: Function) -> Function:
-    """For scalar helpers of SIMD loops, which a call would keep from being vectorized."""
+    """Compile a scalar helper into its callers, whose loops a call would keep from being vectorized."""
     return _kernel(function, forceinline=True)
 
 
 def inlined_closure(function: Function, name: str) -> Function:
-    """It is cached only as a part of its callers, in which each closure needs a name of its own."""
+    """Compile a closure into its callers. It is cached as a part of them, so each closure needs a distinct name."""
     function.__qualname__ = name
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def compiled_strictly(function: Function) -> Function:
-    """Every operation rounds as it is written, which error-free transformations and error bounds rely on."""
+    """Compile so that every operation rounds as it is written, as error-free transformations and error bounds need."""
     return _kernel(function, fastmath=False)
 
 
 def _kernel(function: Function, **options: Any) -> Function:
     kernel = numba.njit(**_OPTIONS | options)(function)
-    with suppress(OSError, RuntimeError):  # no source to digest, or no folder to write: each process compiles
-        kernel._cache = KernelCache(function)
+    with suppress(OSError, AttributeError):  # with no source to digest, or another numba, each process compiles
+        kernel._cache = KernelCache(function, kernel._cache)
     return cast(Function, kernel)

@@ -1,12 +1,13 @@
-"""numba's cache, keyed by all the source that a kernel can depend on.
+"""A cache of compiled kernels, with one file for each kernel, signature, processor and version of the source.
 
-numba looks only at a kernel's own file, though it compiles in the functions and constants of other modules. It has no
-public way to change that, so this builds on `numba.core.caching`.
+numba's cache looks only at a kernel's file, though the functions and constants of other modules are compiled in. It
+also numbers its files through an index that it does not lock, so two processes can leave it pointing at the wrong code.
+Here a file's name determines its content, and a file appears whole or not at all, so no lock is needed.
 """
 
 import hashlib
 import os
-import re
+import pickle
 import stat
 import sys
 import tempfile
@@ -15,114 +16,109 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from numba.core import caching
+import numba
 
+from slabagg.numerics.source_digest import source_digest
 from slabagg.release import PACKAGE
 
-# A regular expression, since parsing the modules would slow every start.
-_IMPORT = re.compile(r"\n *(?:from (slabagg[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)|import (slabagg[\w.]*))")
-_ROOT, _LOADED_AT = PACKAGE.parent, time.time()
+SUFFIX = ".kernel"
+CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Two installations may share a folder, so the kernels of another version are kept while they are recent.
+SECONDS_TO_KEEP_OTHER_VERSIONS = 7 * 24 * 3600
 
 
-class _Module(NamedTuple):
-    digest: bytes
-    imports: frozenset[Path]
+class KernelCache:
+    """The cache of one kernel, with the methods that numba's dispatcher calls.
 
+    numba has no public way to store compiled code. Its private ways are used only where any error is caught, so a
+    change in numba, a damaged file or a full disk costs a compilation and no more.
+    """
 
-@cache
-def source_digest(file: Path) -> str:
-    """Of a module and of the modules of slabagg that it imports, transitively."""
-    reached, waiting = {file}, [file]
-    while waiting:
-        found = _read(waiting.pop()).imports - reached
-        reached |= found
-        waiting += found
-    return hashlib.sha256(b"".join(_read(path).digest for path in sorted(reached))).hexdigest()[:16]
+    def __init__(self, function: Callable[..., Any], null_cache: Any) -> None:
+        self._null_cache = null_cache
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._line = function.__code__.co_firstlineno
+        self._digest = source_digest(Path(function.__code__.co_filename))
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._null_cache, name)
 
-@cache
-def _read(file: Path) -> _Module:
-    source = file.read_bytes()
-    if _LOADED_AT < file.stat().st_mtime <= time.time():
-        raise OSError(f"{file} has changed, and this process may hold its earlier code")
-    return _Module(hashlib.sha256(source).digest(), frozenset(_imports(file, source.decode())))
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        """Return the kernel as it was compiled for a signature, or None."""
+        with suppress(Exception):
+            from numba.core.compiler import CompileResult
 
+            target_context.refresh()
+            content = self._file(signature, target_context.codegen()).read_bytes()
+            checksum = content[:CHECKSUM_BYTES]
+            payload = content[CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
 
-def _imports(file: Path, source: str) -> Iterator[Path]:
-    for origin, names, plain in _IMPORT.findall(f"\n{source}"):
-        dotted = origin or plain
-        root = file.parents[len(dotted) - len(dotted.lstrip(".")) - 1] if dotted.startswith(".") else _ROOT
-        if module := _find(root, dotted):
-            yield module
-        if not module or module.name == "__init__.py":  # a name that comes from a package may be a module too
-            yield from filter(None, (_find(root, f"{dotted}.{name}") for name in re.findall(r"\w+", names)))
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store the kernel as it was compiled for a signature."""
+        with suppress(Exception):
+            from numba.core.serialize import dumps
 
+            if compiled.library.has_dynamic_globals:  # it holds addresses in this process
+                return
+            payload = dumps(compiled._reduce())
+            _write_whole(self._file(signature, compiled.codegen), hashlib.sha256(payload).digest() + payload)
+            self._remove_other_versions()
 
-@cache
-def _find(root: Path, dotted: str) -> Path | None:
-    path = root.joinpath(*dotted.split("."))
-    return next(filter(Path.is_file, (path / "__init__.py", path.with_suffix(".py"))), None)
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        identity = (self._line, str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
+        key = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
+        return cache_folder() / f"{self._name}.{self._digest}.{key}{SUFFIX}"
 
-
-class _HomeLocator(caching.UserWideCacheLocator):
-    def ensure_cache_path(self) -> None:
-        if not os.path.isabs(self.get_cache_path()):  # numba would make a folder named ~ in the current one
-            raise OSError("this user has no home")
-        super().ensure_cache_path()
-
-
-class _TemporaryLocator(caching.InTreeCacheLocator):
-    """The last resort. A cache holds code that will be run, so no other user may have a way to write there."""
-
-    def get_cache_path(self) -> str:
-        return os.path.join(_private_folder(), self.get_suitable_cache_subpath(self._py_file))
-
-
-def _private_folder() -> str:
-    if sys.platform == "win32":
-        return os.path.join(tempfile.gettempdir(), "slabagg-kernels")  # each user has a temporary folder
-    folder = os.path.join(tempfile.gettempdir(), f"slabagg-kernels-{os.geteuid()}")
-    with suppress(FileExistsError):
-        os.mkdir(folder, 0o700)
-    status = os.lstat(folder)
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid() or status.st_mode & 0o077:
-        raise PermissionError(f"{folder} is not private")
-    return folder
-
-
-class _Files(caching.CompileResultCacheImpl):
-    _locator_classes = [caching.UserProvidedCacheLocator, caching.InTreeCacheLocator, _HomeLocator, _TemporaryLocator]
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.source = Path(function.__code__.co_filename)
-        self.digest = source_digest(self.source)
-        super().__init__(function)
-
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        """MODULE.FUNCTION-LINE.PYTHON.DIGEST"""
-        return f"{super().get_filename_base(fullname, abiflags)}.{self.digest}"
-
-    def remove_stale(self) -> None:
-        """The kernels of this module's other versions, and of modules that are gone."""
-        for file in Path(self.locator.get_cache_path()).glob("*.nb[ic]"):
-            source = self.source.with_stem(file.name.partition(".")[0])
-            if self.digest not in file.name if source == self.source else not source.exists():
+    def _remove_other_versions(self) -> None:
+        oldest = time.time() - SECONDS_TO_KEEP_OTHER_VERSIONS
+        for file in cache_folder().glob(f"{self._name}.*{SUFFIX}"):
+            if self._digest not in file.name and file.stat().st_mtime < oldest:
                 file.unlink(missing_ok=True)
 
 
-class KernelCache(caching.FunctionCache):
-    """A full disk or an unreadable file costs a compilation, and no more."""
+def _write_whole(file: Path, content: bytes) -> None:
+    partial = file.with_name(f"{file.name}.{os.urandom(8).hex()}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
-    _impl_class = _Files
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+@cache
+def cache_folder() -> Path:
+    """Return the first of the candidate folders in which this process can write."""
+    for folder in _candidate_folders():
         with suppress(OSError):
-            return super().load_overload(sig, target_context)
-        return None
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    raise OSError("there is no folder for compiled kernels")
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            self._impl.remove_stale()
-            super().save_overload(sig, data)
+
+def _candidate_folders() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "slabagg")
+    yield PACKAGE / "__pycache__"
+    user_caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    if os.path.isabs(user_caches):  # a user with no home would get a folder named ~ in the current one
+        yield Path(user_caches, "slabagg")
+    yield _private_temporary_folder()
+
+
+def _private_temporary_folder() -> Path:
+    """Return a temporary folder that no other user can write in, since a cache holds code that will be run."""
+    if sys.platform == "win32":
+        return Path(tempfile.gettempdir(), "slabagg-kernels")  # each user has a temporary folder
+    folder = Path(tempfile.gettempdir(), f"slabagg-kernels-{os.geteuid()}")
+    with suppress(FileExistsError):
+        folder.mkdir(0o700)
+    status = folder.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid() or status.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not private")
+    return folder

@@ -1,14 +1,106 @@
-"""BLAS on one thread: the products here are too small to share, and the last bit stays the same on any machine size."""
+"""Threads: BLAS on one of them, and an ordered map on several."""
 
-from contextlib import AbstractContextManager
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
-from typing import Any
+from itertools import chain, islice
+from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  (loads the BLAS that compiled kernels call, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)
+Item = TypeVar("Item")
+Mapped = TypeVar("Mapped")
+
+MOST_THREADS = 16  # each holds a block of rows, and memory bandwidth is spent by then
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    return _controller().limit(limits=1, user_api="blas")
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that compiled kernels call, so that the controller finds it)
+
+    return ThreadpoolController()
+
+
+class _SharedLimit:
+    """BLAS's thread count belongs to the process, so the first user to come sets it and the last to go restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restoring = ExitStack()
+
+    def acquire(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._restoring.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._restoring.close()
+
+
+_BLAS_LIMIT = _SharedLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, so that the last bit of a product is the same on a machine of any size."""
+    _BLAS_LIMIT.acquire()
+    try:
+        yield
+    finally:
+        _BLAS_LIMIT.release()
+
+
+def thread_count() -> int:
+    """Count the threads that this process should use. Ray and joblib tell a worker its share by OMP_NUM_THREADS."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal():
+        cores = max(int(asked), 1)
+    elif hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    return min(cores, MOST_THREADS)
+
+
+def threaded_map(function: Callable[[Item], Mapped], items: Iterable[Item]) -> Iterator[Mapped]:
+    """Map a function over items on threads that work a few items ahead. Results and errors come in `map`'s order."""
+    failures: list[Exception] = []
+    items = _until_failure(items, failures)
+    first_two = list(islice(items, 2))
+    items = chain(first_two, items)
+    threads = thread_count()
+    if len(first_two) < 2 or threads == 1:
+        yield from map(function, items)
+    else:
+        yield from _map_on_threads(function, items, threads)
+    if failures:
+        raise failures[0]
+
+
+def _until_failure(items: Iterable[Item], failures: list[Exception]) -> Iterator[Item]:
+    """Yield the items, and keep any error in making them for later, since an earlier item's error comes first."""
+    try:
+        yield from items
+    except Exception as error:
+        failures.append(error)
+
+
+def _map_on_threads(function: Callable[[Item], Mapped], items: Iterable[Item], threads: int) -> Iterator[Mapped]:
+    pending: deque[Future[Mapped]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(copy_context().run, function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from slabagg.cluster.placement import Placement
-from slabagg.engine.coordinator import Coordinator
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.online.session import Session
 from slabagg.online.summary import conclude
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.storage.results import RunResult
 from slabagg.tables.loading import from_arrays

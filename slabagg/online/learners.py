@@ -11,10 +11,10 @@ import numpy as np
 
 from slabagg.cluster.placement import Placement
 from slabagg.design.batch import Batch, Design
-from slabagg.engine.coordinator import Coordinator
 from slabagg.errors import InputError
 from slabagg.losses import loss_class
-from slabagg.planning.plans import make_plan
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.tables.dataset import Dataset
 from slabagg.tables.loading import from_arrays

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.design.batch import Batch
-from slabagg.engine.coordinator import Coordinator
 from slabagg.numerics.arrays import Floats, State, nest, unnest
+from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.trace import Trace
 from slabagg.tables import arrow
 from slabagg.tables.dataset import Dataset

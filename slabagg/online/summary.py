@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from slabagg.certificate.verdict import CERTIFIED_GAP, Verdict, is_certified
 from slabagg.design.response import label_moments
-from slabagg.engine.coordinator import Coordinator
 from slabagg.experts.group import Expert
-from slabagg.inference.intervals import Inference, infer
+from slabagg.fitting.inference.intervals import Inference, infer
 from slabagg.numerics.threads import one_blas_thread
+from slabagg.online.certificate.verdict import CERTIFIED_GAP, Verdict, is_certified
+from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.session import Session
 from slabagg.places import FORMAT_VERSION
 from slabagg.settings import Settings
@@ -90,7 +90,9 @@ def _coefficients(dataset: Dataset, settings: Settings) -> tuple[pa.Table, Infer
     """A run stores no predictor, so `model` repeats the estimate, or under a sparse prior is what `fit` would give."""
     sparse, importance = None, None
     if settings.sparsity is not None:
-        from slabagg.batch.sparse_regression import fit_sparse  # late: other runs load none of its compiled code
+        from slabagg.fitting.conversions.sparse_regression import (
+            fit_sparse,  # late: other runs load none of its compiled code
+        )
 
         fit = fit_sparse(dataset, settings)
         sparse, importance = fit.coefficients, fit.importance

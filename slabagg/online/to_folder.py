@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from slabagg.cluster.placement import Placement
-from slabagg.engine.coordinator import Coordinator
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.online.rounds_log import RoundsLog
 from slabagg.online.session import Session
 from slabagg.online.summary import conclude
 from slabagg.places import RESULT_MARKER, Place, reading
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.storage.checkpoint import SAVING_SHARE_OF_TIME, SECONDS_BETWEEN_SAVES, Checkpoint, identity_of
 from slabagg.storage.provenance import with_provenance

@@ -5,11 +5,11 @@ import operator
 import numpy as np
 import pyarrow as pa
 
-from slabagg.certificate.comparator import Comparator
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
-from slabagg.engine.coordinator import Rounds
 from slabagg.numerics.arrays import Floats, State
+from slabagg.online.certificate.comparator import Comparator
+from slabagg.online.engine.coordinator import Rounds
 from slabagg.tables import arrow
 
 EVEN_MARKS, EARLY_MARKS = 300, 100

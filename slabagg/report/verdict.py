@@ -1,6 +1,6 @@
 """The top of the page: the outcome in a sentence, and the figures behind it."""
 
-from slabagg.certificate.verdict import Verdict
+from slabagg.online.certificate.verdict import Verdict
 from slabagg.report.calibration import Calibration
 from slabagg.report.findings import Skill, absent_bound, target, warnings_of, what_matters
 from slabagg.report.folder import Folder

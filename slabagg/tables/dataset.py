@@ -12,10 +12,10 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.passes import Keeping, Mapper
 from slabagg.design.rows import Rows, split
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.threads import threaded_map
 from slabagg.tables import arrow
 from slabagg.tables.encoding import Encoding
 from slabagg.tables.readers.memory import holding_budget
-from slabagg.tables.readers.overlapping import threaded_map
 from slabagg.tables.readers.source import Slice, Source
 from slabagg.tables.schema.notation import Notation
 

@@ -8,12 +8,12 @@ from quadrature import logistic_sample, with_intercept
 from scipy.optimize import linprog, minimize
 from scipy.special import entr, expit, log_expit
 
-from slabagg.certificate import hinge
-from slabagg.certificate.hinge_ball import ball_comparator
-from slabagg.certificate.smooth import smooth_comparator
 from slabagg.design.frame import survey
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
+from slabagg.online.certificate import hinge
+from slabagg.online.certificate.hinge_ball import ball_comparator
+from slabagg.online.certificate.smooth import smooth_comparator
 
 logistic_comparator = partial(smooth_comparator, loss=LogisticLoss)
 quick = settings(max_examples=25, derandomize=True, deadline=None)

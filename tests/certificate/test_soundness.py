@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 from scipy.special import entr, expit, log_expit
 
 import slabagg
-from slabagg.certificate.basis import Basis
-from slabagg.certificate.duality import DualPoint, dual_bound
-from slabagg.certificate.exact_rank import independent_columns
-from slabagg.certificate.hinge import hinge_comparator
-from slabagg.certificate.smooth import smooth_comparator
-from slabagg.certificate.squared import least_squares
 from slabagg.design.frame import survey
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.double_double import DoubleDouble
+from slabagg.online.certificate.basis import Basis
+from slabagg.online.certificate.duality import DualPoint, dual_bound
+from slabagg.online.certificate.exact_rank import independent_columns
+from slabagg.online.certificate.hinge import hinge_comparator
+from slabagg.online.certificate.smooth import smooth_comparator
+from slabagg.online.certificate.squared import least_squares
 
 logistic_comparator = partial(smooth_comparator, loss=LogisticLoss)
 KINDS = ("offset", "code", "collinear", "thin", "decades", "rounding", "wild", "levels")

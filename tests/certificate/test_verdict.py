@@ -6,7 +6,7 @@ from quadrature import logistic_sample
 from scipy.special import entr
 
 import slabagg
-from slabagg.certificate.verdict import Verdict
+from slabagg.online.certificate.verdict import Verdict
 
 
 def test_a_regret_within_the_bound_is_not_certified_while_the_comparator_is_in_doubt():

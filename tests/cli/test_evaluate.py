@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn import metrics
 
-from slabagg.batch import evaluation
 from slabagg.design.batch import Batch
+from slabagg.models import evaluation
 from slabagg.numerics.ranked_sums import RankedSums
 from slabagg.settings import Settings
 from slabagg.tables.schema.labels import Labels

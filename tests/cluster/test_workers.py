@@ -17,8 +17,8 @@ from cluster_support import USES_RAY, assert_same_table, sample, write_files
 from commands import run_command
 
 from slabagg import ClusterError, InputError, OnlineClassifier, run
-from slabagg.batch.checkpointing import CheckpointingMapper
 from slabagg.cluster.placement import Placement
+from slabagg.fitting.checkpointing import CheckpointingMapper
 from slabagg.places import Place
 from slabagg.storage.checkpoint import Checkpoint
 from slabagg.storage.ownership import json_object

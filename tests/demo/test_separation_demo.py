@@ -8,7 +8,7 @@ from commands import run_command
 from scipy.integrate import quad
 from scipy.special import expit
 
-from slabagg.demo import clipped, separation, thresholds
+from slabagg.cli.demo import clipped, separation, thresholds
 
 
 def test_inductive_vaw_has_linear_regret_where_the_transductive_one_keeps_its_bound():

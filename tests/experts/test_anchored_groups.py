@@ -14,13 +14,13 @@ from scipy.stats import ortho_group
 import slabagg
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.plan import Plan
-from slabagg.engine.shard import LocalShards
 from slabagg.experts.anchored import family
 from slabagg.experts.anchored.design import survey_design
 from slabagg.experts.anchored.family import ANCHORED
+from slabagg.experts.shard import LocalShards
 from slabagg.losses import loss_class
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.engine.plan import Plan
 from slabagg.places import Place
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state

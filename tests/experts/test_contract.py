@@ -8,10 +8,10 @@ from quadrature import logistic_sample
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.shard import LocalShards
+from slabagg.experts.shard import LocalShards
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.places import Place
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
 

@@ -10,12 +10,17 @@ from scipy.special import entr, expit, log_expit
 import slabagg
 from slabagg.design.batch import Batch, Design
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.shard import LocalShards
+from slabagg.experts.samplers.gaussian.factorized import (
+    FactorizedGaussian,
+    Likelihood,
+    change_priors,
+    filter_factorized,
+)
 from slabagg.experts.scales.features import Features
 from slabagg.experts.scales.rung import BY_COLUMN, MarginScales
-from slabagg.planning.plans import make_plan
-from slabagg.samplers.gaussian.factorized import FactorizedGaussian, Likelihood, change_priors, filter_factorized
+from slabagg.experts.shard import LocalShards
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 
 

@@ -5,7 +5,6 @@ import pytest
 from regression_support import all_supports, issued, least_loss, linear_data, ridge, run, support_mass, with_ones
 from scipy.stats import kstest
 
-from slabagg.certificate.best_subset import SubsetSearch
 from slabagg.design.frame import survey
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.sparse.heavy_tailed import draw_variances
@@ -18,6 +17,7 @@ from slabagg.experts.sparse.support_posterior import (
 )
 from slabagg.experts.sparse.supports import log_support_masses
 from slabagg.losses.squared import SquaredLoss
+from slabagg.online.certificate.best_subset import SubsetSearch
 
 PAPER = {"prior": "paper", "bound": 1, "intercept": False}
 

@@ -8,9 +8,9 @@ from quadrature import crowded_sample, logistic_sample
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.shard import LocalShards
-from slabagg.planning.plans import make_plan
+from slabagg.experts.shard import LocalShards
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 
 

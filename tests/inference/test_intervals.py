@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import slabagg
 from slabagg import SlabClassifier, SlabRegressor
-from slabagg.inference.intervals import infer
+from slabagg.fitting.inference.intervals import infer
 from slabagg.settings import Settings
 from slabagg.tables.loading import from_arrays
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from slabagg.cluster.placement import Placement
-from slabagg.engine.coordinator import Coordinator
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.online.session import Session
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.tables.loading import from_arrays
 

@@ -14,10 +14,10 @@ from sklearn.linear_model import LogisticRegression
 import slabagg
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
-from slabagg.engine.coordinator import Coordinator
-from slabagg.engine.shard import LocalShards
+from slabagg.experts.shard import LocalShards
+from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.planning.plans import make_plan
 from slabagg.places import Place
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
 
@@ -73,7 +73,7 @@ def test_until_the_waking_nothing_changes_and_after_it_the_mixture_is_the_one_th
 
 def test_the_waking_reads_no_later_label_and_no_cut_moves_it(whole, monkeypatch):
     _, rounds, last = whole
-    monkeypatch.setattr("slabagg.engine.past.MOST_HELD_PAST_CELLS", 0)
+    monkeypatch.setattr("slabagg.online.engine.past.MOST_HELD_PAST_CELLS", 0)
     flipped = np.r_[Y[: last + 1], -Y[last + 1 :]]
     other = start(y=flipped).play(Batch.of(0, X, flipped).cut(0, last + 20))
     np.testing.assert_allclose(other.issued[: last + 2], rounds.issued[: last + 2], atol=1e-12)

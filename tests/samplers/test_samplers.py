@@ -3,13 +3,13 @@ import pytest
 from quadrature import ewa, logistic_sample, under_paper_prior, with_intercept
 from scipy.special import log_expit
 
+from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
+from slabagg.experts.samplers.gaussian.propagation import _project, settle
+from slabagg.experts.samplers.gaussian.rungs import Rungs
+from slabagg.experts.samplers.gaussian.scores import log_evidence
+from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.losses import kernels
 from slabagg.numerics.stream import new_stream
-from slabagg.samplers.gaussian.filtering import GaussianSampler
-from slabagg.samplers.gaussian.propagation import _project, settle
-from slabagg.samplers.gaussian.rungs import Rungs
-from slabagg.samplers.gaussian.scores import log_evidence
-from slabagg.samplers.smc.particles import ParticleSampler
 
 PARTICLES = 8192
 # Half the particles are effective, and a vote's spread is at most ½: five standard errors.

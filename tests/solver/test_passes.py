@@ -11,12 +11,12 @@ from scipy.special import expit, log_expit
 
 from slabagg.design.batch import Design
 from slabagg.design.rows import ArrayRows
-from slabagg.solver import sums
-from slabagg.solver.learner import objective_of
-from slabagg.solver.likelihoods import MarginLikelihood
-from slabagg.solver.objective import Precision
-from slabagg.solver.summary import summarize
-from slabagg.solver.units import FeatureGroups, choose_units
+from slabagg.fitting.solver import sums
+from slabagg.fitting.solver.learner import objective_of
+from slabagg.fitting.solver.likelihoods import MarginLikelihood
+from slabagg.fitting.solver.objective import Precision
+from slabagg.fitting.solver.summary import summarize
+from slabagg.fitting.solver.units import FeatureGroups, choose_units
 
 
 def example(seed, n, d=7):

@@ -12,7 +12,7 @@ from commands import run_command
 
 from slabagg import InputError, load, save
 from slabagg.cli import outputs
-from slabagg.demo import separation
+from slabagg.cli.demo import separation
 from slabagg.places import Place
 from slabagg.report.folder import Folder
 from slabagg.report.page import render

@@ -9,7 +9,7 @@ import pytest
 from cluster_support import sample, write_files
 from commands import run_command
 
-from slabagg.batch import predictions
+from slabagg.models import predictions
 from slabagg.places import Place
 from slabagg.storage import staging
 

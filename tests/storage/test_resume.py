@@ -13,9 +13,9 @@ import pytest
 from cluster_support import assert_same_rounds, interrupt, play, sample, saving_every, write_files
 from commands import run_command
 
-from slabagg.batch.checkpointing import CheckpointingMapper
 from slabagg.design.frame import Coefficients
 from slabagg.design.passes import Mapper
+from slabagg.fitting.checkpointing import CheckpointingMapper
 from slabagg.numerics.givens import Triangle
 from slabagg.online import rounds_log
 from slabagg.places import Place
@@ -203,10 +203,10 @@ def test_a_fit_of_joined_row_groups_resumes_and_believes_no_part_of_one_row_grou
     data = write_files(sample(4000, 2), tmp_path / "data", 2, groups_per_file=50)
     assert fit("reference") == 0
     with monkeypatch.context() as patch, saving_every(40):
-        patch.setattr("slabagg.batch.model.Model.write", lambda *_: interrupt())
+        patch.setattr("slabagg.models.model.Model.write", lambda *_: interrupt())
         if is_older:
             patch.setattr("slabagg.tables.readers.parquet.FEWEST_PARTS", 100)
-            patch.setattr("slabagg.batch.checkpointing.JOINED", "other")
+            patch.setattr("slabagg.fitting.checkpointing.JOINED", "other")
         assert fit("model") == 1
     assert fit("model", "--resume") == 0
     assert ("other parts" in caplog.text) == ("done again" in caplog.text) == is_older

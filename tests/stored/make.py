@@ -18,8 +18,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from cluster_support import saving_every
 from commands import run_command
 
+from slabagg.online.planning.plans import make_plan
 from slabagg.places import FORMAT_VERSION
-from slabagg.planning.plans import make_plan
 from slabagg.storage.checkpoint import Checkpoint
 
 CLASSES = "data.csv --label label --features dose,age,site"

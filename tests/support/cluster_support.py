@@ -14,9 +14,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from slabagg.cluster.placement import Placement
+from slabagg.online.planning.plans import make_plan
 from slabagg.online.to_folder import run_to_folder
 from slabagg.places import Place
-from slabagg.planning.plans import make_plan
 from slabagg.settings import Settings
 from slabagg.storage.schedule import SaveSchedule
 from slabagg.tables.loading import open_training

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slabagg.errors import InputError
+from slabagg.numerics.threads import threaded_map
 from slabagg.tables.loading import open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
 from slabagg.tables.readers import blocks, decoding, layout, parsing, plain_numbers, text
-from slabagg.tables.readers.overlapping import threaded_map
 
 USUAL = ["0.25", "17", "1.234", "", "Ayr", '"1,5"', '"1,234"', "true"]
 RARE = ["NA", "nan", " 3", "-0", "inf", "oops", "0x10", "1.5", "2.345", "5%", "Total", '"a\nb"', "é", "1.234.567"]

@@ -7,12 +7,12 @@ import numpy as np
 
 from slabagg.experts.anchored.lines import MARGIN_SCALE, holding
 from slabagg.experts.anchored.posterior import AnchoredPosterior
+from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
+from slabagg.experts.samplers.gaussian.rungs import Rungs
+from slabagg.experts.samplers.sampler import Forecast
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
-from slabagg.samplers.gaussian.filtering import GaussianSampler
-from slabagg.samplers.gaussian.rungs import Rungs
-from slabagg.samplers.sampler import Forecast
-from slabagg.samplers.stateful import Stateful
 
 FEWEST_LABELS, FEWEST_MISTAKES = 256, 4  # the latter for each dimension, by the posterior's mean
 MOST_SCALE_SPREAD = 0.3  # of the log of the typical score: a posterior unsure of its scale is far from Gaussian

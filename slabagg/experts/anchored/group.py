@@ -14,11 +14,11 @@ from slabagg.experts.anchored.gaussian import GaussianForm, nearly_gaussian
 from slabagg.experts.anchored.history import SeenRows
 from slabagg.experts.anchored.posterior import AnchoredPosterior, Filtered
 from slabagg.experts.group import Expert, Group
+from slabagg.experts.samplers.sampler import Forecast
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses.interface import probability_floor
 from slabagg.numerics.arrays import Floats, State, nest, unnest
 from slabagg.numerics.stream import new_stream
-from slabagg.samplers.sampler import Forecast
-from slabagg.samplers.stateful import Stateful
 
 LISTED_ANCHOR_SETS = 2  # of each group, the heaviest have their certain rows listed
 NAMED_ANCHORS = 8

@@ -4,9 +4,9 @@ import numpy as np
 
 from slabagg.design.batch import Batch
 from slabagg.experts.anchored.design import AnchorDesign
+from slabagg.experts.samplers.history import History
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.numerics.arrays import Floats
-from slabagg.samplers.history import History
-from slabagg.samplers.stateful import Stateful
 
 
 class SeenRows(Stateful):

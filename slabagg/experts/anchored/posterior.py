@@ -14,12 +14,12 @@ from slabagg.experts.anchored.design import AnchorDesign
 from slabagg.experts.anchored.prior import draw_prior
 from slabagg.experts.anchored.target import AnchoredParticles, Labelled, Moved, particle_losses
 from slabagg.experts.anchored.tuning import ChainTuning, chain_shape, make_target, refined_axis
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, State, keyed
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, uniforms
 from slabagg.numerics.triangular import dot
-from slabagg.samplers.stateful import Stateful
 
 REFRESH_SIZE, LEAST_SIZE = 0.5, 0.3  # effective sizes, as shares: the one that calls for a refresh, and for tempering
 MOST_TEMPERING_STEPS = 1000

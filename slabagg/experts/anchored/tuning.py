@@ -11,12 +11,12 @@ from scipy.linalg import lapack
 
 from slabagg.experts.anchored.lines import MARGIN_SCALE
 from slabagg.experts.anchored.target import AnchoredParticles, AnchoredTarget, Labelled, Moved, MoveEffort
+from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, uniforms
 from slabagg.numerics.triangular import dot
-from slabagg.samplers.stateful import Stateful
 
 CHAIN_LENGTH = 8
 MANY_DIMENSIONS, FEW_LABELS, MANY_LABELS = 30, 6, 20  # the labels for each dimension

@@ -8,9 +8,9 @@ from slabagg.design.batch import Batch, Design, SparseRows
 from slabagg.design.frame import robust_location
 from slabagg.design.rows import Rows
 from slabagg.design.standardization import standardize
+from slabagg.experts.samplers.gaussian.factorized import SplitRows
 from slabagg.experts.scales.ramps import Ramps
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.samplers.gaussian.factorized import SplitRows
 
 MOST_JOINT_FEATURES = 256  # a row costs their square
 MOST_JOINT_WITH_RAMPS = 768  # a column's ramps are so alike that a diagonal covariance suits them badly

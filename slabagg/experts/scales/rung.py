@@ -8,17 +8,17 @@ import numpy as np
 
 from slabagg.design.batch import Batch
 from slabagg.experts.group import Expert, Group
-from slabagg.experts.scales.features import Features
-from slabagg.losses import kernels
-from slabagg.losses.squared import SquaredLoss
-from slabagg.numerics.arrays import Floats
-from slabagg.samplers.gaussian.factorized import (
+from slabagg.experts.samplers.gaussian.factorized import (
     FactorizedGaussian,
     Likelihood,
     change_priors,
     filter_factorized,
     gaussian_votes,
 )
+from slabagg.experts.scales.features import Features
+from slabagg.losses import kernels
+from slabagg.losses.squared import SquaredLoss
+from slabagg.numerics.arrays import Floats
 
 FIRST_REFIT, REFIT_GROWTH, FIXED_POINT_STEPS = 16, 1.3, 3
 LEAST_PRIOR_VARIANCE, MOST_PRIOR_VARIANCE = 1e-16, 1e6

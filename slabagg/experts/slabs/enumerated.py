@@ -9,16 +9,16 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.experts.group import Expert, Group
 from slabagg.experts.one_slab import paper_alpha, slab_coordinates
+from slabagg.experts.samplers.diagnostics import add_tallies, describe_sampling
+from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
+from slabagg.experts.samplers.gaussian.rungs import Rungs
+from slabagg.experts.samplers.sampler import Forecast, Sampler
+from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.experts.slabs.census import Census
 from slabagg.experts.slabs.sides import LISTED_EXPERTS, describe_sides, slab_expert
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Bools, Floats, Ints, State, nest, stack, unnest, unstack
 from slabagg.numerics.stream import new_stream
-from slabagg.samplers.diagnostics import add_tallies, describe_sampling
-from slabagg.samplers.gaussian.filtering import GaussianSampler
-from slabagg.samplers.gaussian.rungs import Rungs
-from slabagg.samplers.sampler import Forecast, Sampler
-from slabagg.samplers.smc.particles import ParticleSampler
 from slabagg.settings import Settings
 
 ENUMERATED = "enumerated slabs"

@@ -12,13 +12,13 @@ import pyarrow.csv as pacsv
 
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Ints
+from slabagg.numerics.threads import threaded_map
 from slabagg.tables.cells import counted, shown
 from slabagg.tables.limits import LONGEST_FIELD
 from slabagg.tables.readers import decoding
 from slabagg.tables.readers.blocks import Block
 from slabagg.tables.readers.decimal_lines import parse_decimal_lines
 from slabagg.tables.readers.layout import Layout, Record, records
-from slabagg.tables.readers.overlapping import threaded_map
 
 BLOCKS_PER_COLUMN, MOST_JOINED_BLOCKS = 1 / 256, 8  # each column of a block has a fixed cost
 

@@ -14,9 +14,9 @@ import pyarrow as pa
 from slabagg.design.passes import Mapper, Result
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Ints
+from slabagg.numerics.threads import threaded_map
 from slabagg.tables import arrow
 from slabagg.tables.cells import fold, listed, shown
-from slabagg.tables.readers.overlapping import threaded_map
 
 CELLS_PER_SLICE = 2**20
 FEWEST_SLICE_ROWS, MOST_SLICE_ROWS = 256, 2**16

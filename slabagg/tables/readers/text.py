@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
+from slabagg.numerics.threads import threaded_map
 from slabagg.places import Place
 from slabagg.tables import arrow
 from slabagg.tables.cells import as_text
@@ -21,7 +22,6 @@ from slabagg.tables.readers.blocks import Block, BlockSource
 from slabagg.tables.readers.decimal_lines import Cells
 from slabagg.tables.readers.decoding import utf8_blocks
 from slabagg.tables.readers.layout import SAMPLE_RECORDS, Layout, find_layout, looks_like_number
-from slabagg.tables.readers.overlapping import threaded_map
 from slabagg.tables.readers.parsing import Irregular, has_row_names, parse_irregular, parse_regular
 from slabagg.tables.readers.plain_numbers import FITTING_SPELLINGS, Points, convert
 from slabagg.tables.readers.trimming import Trimmer, filled, is_text

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
+from slabagg.experts.samplers.sampler import Forecast
+from slabagg.experts.samplers.smc.target import total_losses
+from slabagg.experts.samplers.smc.weights import LEAST_ESS, reweighted, tempering_step
 from slabagg.experts.slabs.sampled.chains import Chains
 from slabagg.numerics.arrays import Bools, Floats, Ints
-from slabagg.samplers.sampler import Forecast
-from slabagg.samplers.smc.target import total_losses
-from slabagg.samplers.smc.weights import LEAST_ESS, reweighted, tempering_step
 
 BRIDGE_SURVIVORS = 0.35
 MOST_BRIDGE_LEVELS, MOST_RESTARTS = 8, 4

@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
+from slabagg.experts.samplers.sampler import Forecast
+from slabagg.experts.samplers.smc.moves import Tuning, adapt, rejuvenate
+from slabagg.experts.samplers.smc.particles import ParticleSampler
+from slabagg.experts.samplers.smc.target import Sides, Target, squared_norms, standardized, total_losses, unstandardized
 from slabagg.experts.slabs.sampled import factors as whitening
 from slabagg.experts.slabs.sampled.priors import SlabPrior, Slabs, Stratum
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Bools, Floats, Ints, State
 from slabagg.numerics.stream import Stream, normals, uniforms
 from slabagg.numerics.triangular import inverse_lower
-from slabagg.samplers.sampler import Forecast
-from slabagg.samplers.smc.moves import Tuning, adapt, rejuvenate
-from slabagg.samplers.smc.particles import ParticleSampler
-from slabagg.samplers.smc.target import Sides, Target, squared_norms, standardized, total_losses, unstandardized
 
 # Each name's proposal, and whether it carries θ along to the new slab's prior or leaves it as it is.
 EXPERT_MOVES = {

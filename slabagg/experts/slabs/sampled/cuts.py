@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from slabagg.experts.samplers.smc.target import Sides
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled, compiled_strictly
-from slabagg.samplers.smc.target import Sides
 
 TILE_CHAINS, TILE_ROWS = 16, 1024
 

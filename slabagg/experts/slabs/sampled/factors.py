@@ -6,11 +6,11 @@ the paper's prior, up to its scale, whatever the slab's rank.
 
 import numpy as np
 
+from slabagg.experts.samplers.smc.target import Sides
 from slabagg.experts.slabs.sampled.qr import factorize
 from slabagg.experts.slabs.sampled.updates import update_factors
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.compiled import compiled
-from slabagg.samplers.smc.target import Sides
 
 LEAST_UPDATED_RANK = 10  # at T = 1,000 on wild rows, updates and QRs take the same time at d = 8
 LEAST_UPDATED_ROWS = 4  # for each dimension: an update has O(d³) work of its own

@@ -6,7 +6,7 @@ from typing import Any
 from scipy.special import logsumexp
 
 from slabagg.errors import advice
-from slabagg.samplers.diagnostics import add_tallies, describe_sampling
+from slabagg.experts.samplers.diagnostics import add_tallies, describe_sampling
 
 SAMPLED = "sampled slabs"
 WORRYING_SPREAD = 5.0  # nats

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slabagg.experts.samplers.smc.moves import crank_nicolson
+from slabagg.experts.samplers.smc.target import Sides, squared_norms, standardized, unstandardized
 from slabagg.experts.slabs.sampled.cuts import cut_slabs
 from slabagg.experts.slabs.sampled.factors import anchor_factors, log_determinants, log_volumes, slab_factors
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.stream import Stream, normals, uniforms
-from slabagg.samplers.smc.moves import crank_nicolson
-from slabagg.samplers.smc.target import Sides, squared_norms, standardized, unstandardized
 
 DRAWN_CELLS = 2**19  # draws × rows in a batch
 

@@ -1,0 +1,48 @@
+"""The prior N(0, τ²) on the levels of a many-level column, with τ learned from the rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from slabagg.fitting.solver.curvature import upper_cholesky
+from slabagg.numerics.arrays import Floats, Ints
+
+LEVEL_JITTER = 1e-13  # of the largest precision: the levels' sum is left to the prior, and rounding could outweigh it
+
+
+class LevelLikelihood(NamedTuple):
+    """exp(linearᵀθ - θᵀ precision θ / 2) for the shrunk levels' θ, with the other parameters integrated out."""
+
+    sizes: Ints  # how many levels each column has
+    precision: Floats
+    linear: Floats
+    free_share: float = 1.0  # of them: the scores of many classes sum to zero
+
+    def factor(self, variances: Floats) -> Floats:
+        """The upper Cholesky factor of the posterior's precision, given each column's τ²."""
+        least = LEVEL_JITTER * len(self.linear) * self.precision.diagonal().max()
+        return upper_cholesky(self.precision + np.diag(np.maximum(np.repeat(1 / variances, self.sizes), least)), 0.0)
+
+    def learn_variances(
+        self, variances: Floats, largest: float, steps: int, tolerance: float, noise: Callable[[Floats, Floats], float]
+    ) -> Floats:
+        """Maximizes evidence × τ by MacKay's fixed point τ² = (‖mean‖² + τ²) / γ, where γ = Σ (1 - variance / τ²).
+
+        The factor τ keeps an idle column's intervals from closing to a point. `noise` maps the levels' mean and prior
+        variances to the variance in whose units τ² is. `tolerance` is a change in log τ².
+        """
+        columns = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        for _ in range(steps):
+            root = lapack.dtrtri(self.factor(variances))[0]
+            mean = root @ (self.linear @ root)
+            squares = np.bincount(columns, mean**2) / noise(mean, variances[columns])
+            determined = self.sizes - np.bincount(columns, np.einsum("ij,ij->i", root, root)) / variances
+            before, variances = (
+                variances,
+                np.minimum((squares + variances) / np.maximum(self.free_share * determined, 1e-6), largest),
+            )
+            if np.abs(np.log(variances / before)).max() < tolerance:
+                break
+        return variances

@@ -1,0 +1,1 @@
+"""Stored models: their predictors, and the commands that use them on new rows."""

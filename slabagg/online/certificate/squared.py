@@ -1,0 +1,160 @@
+"""The least squared loss of any θ, or of any θ within a ball, verified for the rows as given.
+
+For the residuals e of any θ, the least loss is ‖e‖² less the square of e's projection on the columns, and that square
+is at most ‖Uᵀe‖² / λ_min(UᵀU). Each pass bounds these with their rounding errors, and then takes the projection out.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from slabagg.design.batch import Batch
+from slabagg.design.frame import Frame
+from slabagg.design.rows import Rows
+from slabagg.losses.squared import SquaredLoss
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.double_double import EPSILON, DoubleDouble, weighted_sum
+from slabagg.numerics.givens import Triangle
+from slabagg.online.certificate.basis import Basis, Whitening, has_label, least_eigenvalue
+from slabagg.online.certificate.comparator import Comparator
+from slabagg.online.certificate.duality import Sums
+from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, Product, Scaling, whole_scores
+
+CLOSE_ENOUGH_A_ROW = 1e-9  # for each row, in units of m²
+MOST_REFINING_PASSES = 10
+# Rows that are longer than 32 digits can fit are also tried at this length. A shortened row only counts for less.
+FALLBACK_ENTRY = 1e12
+RESIDUAL_TOLERANCE = 1e-11
+LOG_MULTIPLIERS = (-600.0, 600.0)
+BISECTIONS = 50
+
+
+class Solution(NamedTuple):
+    """A θ, as the column that turns a scaled row [x, y] into its residual; and the interval for its class."""
+
+    scaling: Scaling
+    theta: DoubleDouble
+    lower: float = 0.0
+    loss: float = math.inf
+
+    @classmethod
+    def of(
+        cls, scaling: Scaling, rule: SquaredLoss, intercept: float = 0.0, slopes: Floats | None = None
+    ) -> "Solution":
+        """The prediction rule.centre + intercept + ⟨x - scaling.centre, slopes⟩."""
+        exponent = -math.frexp(rule.bound)[1]
+        slopes = np.zeros(len(scaling.centre)) if slopes is None else np.ldexp(slopes, exponent - scaling.exponents)
+        both = Scaling(scaling.intercept, np.r_[scaling.centre, rule.centre], np.r_[scaling.exponents, exponent])
+        return cls(both, DoubleDouble.of(np.r_[-math.ldexp(intercept, exponent), -slopes, 1.0][:, None]))
+
+    @property
+    def unit(self) -> float:
+        """Of scaled residuals."""
+        return math.ldexp(1.0, -int(self.scaling.exponents[-1]))
+
+    @property
+    def slopes(self) -> Floats:
+        return -np.ldexp(self.theta.high[1:-1, 0], self.scaling.exponents[:-1]) * self.unit
+
+    def residuals(self, X: Floats, y: Floats) -> Floats:
+        return self.unit * whole_scores(self.scaling, self.theta, np.column_stack([X, y]))
+
+    def row_losses(self, chunk: Batch) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.where(has_label(chunk), self.residuals(chunk.X, np.nan_to_num(chunk.y)) ** 2, 0.0)
+
+    def measured(self, rows: Rows) -> "Solution":
+        return self._replace(loss=Comparator.found(rows, self.row_losses).upper)
+
+    def or_better(self, other: "Solution") -> "Solution":
+        return (other if other.loss < self.loss else self)._replace(lower=max(self.lower, other.lower))
+
+
+class _Pass(NamedTuple):
+    sums: Sums
+    squared_errors: float  # of the residuals
+    is_shortened: bool
+
+    def merge(self, other: "_Pass") -> "_Pass":
+        errors = self.squared_errors + other.squared_errors
+        return _Pass(self.sums.merge(other.sums), errors, self.is_shortened or other.is_shortened)
+
+
+def least_squares(rows: Rows, frame: Frame, rule: SquaredLoss) -> Solution:
+    basis = Basis.of(frame)
+    best, enough = Solution.of(basis.scaling, rule), CLOSE_ENOUGH_A_ROW * rows.n_rows * rule.bound**2
+    if rows.n_features >= rows.n_rows:  # such rows are nearly always interpolated, and their exact rank is costly
+        best = _refine(rows, basis, best, LONGEST_EXACT_ENTRY, enough)._replace(lower=0.0)
+    for longest_entry in (LONGEST_EXACT_ENTRY, FALLBACK_ENTRY):
+        if best.loss - best.lower > enough:
+            basis = basis.completed(rows, has_label)
+            best = best.or_better(_refine(rows, basis, Solution.of(basis.scaling, rule), longest_entry, enough))
+    return best
+
+
+def _refine(rows: Rows, basis: Basis, trial: Solution, longest_entry: float, enough: float) -> Solution:
+    best = trial
+    for _ in range(MOST_REFINING_PASSES):
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums, errors, is_shortened = rows.fold(partial(_measure, basis, trial, longest_entry), _Pass.merge)
+        if not sums.is_finite:
+            break
+        least, lower = least_eigenvalue(sums.gram, rows.n_rows, sums.gram_error), 0.0
+        if least > 0:
+            across = max(sums.value - sums.value_error - sums.longest_residual**2 / least * (1 + 8 * EPSILON), 0)
+            lower = (max(math.sqrt(across) - math.sqrt(errors), 0) * trial.unit) ** 2
+        trial = trial.measured(rows) if is_shortened else trial._replace(loss=sums.value * trial.unit**2)
+        best = best.or_better(trial._replace(lower=lower))
+        if sums.value * trial.unit**2 - lower <= enough:
+            break
+        whitening = Whitening.of(sums.gram)
+        if not whitening.is_singular:
+            step = _with_response(basis.theta(-whitening.root @ (sums.residual @ whitening.root)))
+            trial = trial._replace(theta=trial.theta.plus(step))
+        if whitening.is_needed:
+            basis = basis.whitened(whitening, rows, has_label)
+    return best
+
+
+def _measure(basis: Basis, trial: Solution, longest_entry: float, whole: Batch) -> _Pass:
+    chunk = whole.labelled()
+    rows = trial.scaling.apply(np.column_stack([chunk.X, chunk.y]), longest_entry)
+    found: Product = rows.times(trial.theta, RESIDUAL_TOLERANCE, unit=1.0)
+    residuals, U = found.values[:, 0], rows.times(_with_response(basis.matrix))
+    sums = Sums.of(residuals**2, np.ascontiguousarray(residuals), np.ones(len(residuals)), U)
+    return _Pass(sums, float(found.errors @ found.errors), bool(rows.halvings.any()))
+
+
+def _with_response(matrix: DoubleDouble) -> DoubleDouble:
+    return DoubleDouble(*(np.pad(part, ((0, 1), (0, 0))) for part in matrix))
+
+
+def least_squares_within(rows: Rows, data: Triangle, intercept: bool, rule: SquaredLoss, radius: float) -> Solution:
+    """Over ‖θ‖ ≤ b, where for any e the loss is at least 2 ⟨e, y⟩ - ‖e‖² - 2 b ‖Xᵀe‖. `data` has y in units of m."""
+    low, high = LOG_MULTIPLIERS
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        with np.errstate(over="ignore"):
+            inside = np.linalg.norm(data.penalized(np.exp(middle)).estimate() * (rule.bound / radius)) <= 1
+        low, high = (low, middle) if inside else (middle, high)
+    theta = np.r_[[0.0] * (not intercept), rule.bound * data.penalized(float(np.exp(high))).estimate()]
+    as_given = Scaling(intercept, np.zeros(rows.n_features), np.zeros(rows.n_features, np.int64))
+    solution = Solution.of(as_given, rule, theta[0], theta[1:]).measured(rows)
+
+    def measure(whole: Batch) -> Floats:
+        """eᵀ[1, X, y, e], and the same in absolute values."""
+        known = whole.labelled()
+        X, y = known.X, known.y
+        residuals = solution.residuals(X, y)
+        columns = np.column_stack([np.full(len(y), float(intercept)), X, y, residuals])
+        return np.stack([weighted_sum(residuals, columns), np.abs(residuals) @ np.abs(columns)])[None]
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = rows.fold(measure, lambda first, second: np.vstack([first, second]))
+        sums, sizes = parts.sum(axis=0)
+        errors = (len(parts) + len(sums) + 8) * EPSILON * sizes
+        reach = radius * np.hypot.reduce(np.abs(sums[:-2]) + errors[:-2])
+        lower = 2 * (sums[-2] - errors[-2]) - (sums[-1] + errors[-1]) - 2 * reach
+    return solution._replace(lower=float(lower) if lower > 0 else 0.0)

@@ -1,0 +1,43 @@
+"""Whether a run is certified, and in words why or why not. The words come from summary.json, of any release."""
+
+from typing import Any, NamedTuple
+
+from slabagg.online.certificate.comparator import Comparator
+
+CERTIFIED_GAP = 0.1  # in nats
+
+
+def is_certified(total_loss: float, comparator: Comparator, regret_bound: float, unit: float) -> bool:
+    return bool(comparator.gap < CERTIFIED_GAP * unit and total_loss - comparator.lower <= regret_bound)
+
+
+class Verdict(NamedTuple):
+    """The true regret lies between `regret` less comparator_gap, and `regret`."""
+
+    is_within: bool  # the bound, wherever in that interval it lies
+    is_beyond: bool  # the same; if neither, it is unknown
+    reason: str  # why the run is not certified; empty if it is
+    caveat: str  # if a constant prediction would have met the bound too
+
+    @classmethod
+    def of(cls, summary: dict[str, Any]) -> "Verdict":
+        facts, regret, bound = summary["diagnostics"], summary["regret"], summary["regret_bound"]
+        if regret is not None and (bound is None or bound != bound) and "comparator_gap_cause" in facts:
+            return cls(False, False, facts["comparator_gap_cause"], "")
+        if regret is None or bound is None or regret != regret:
+            return cls(False, False, "a loss overflowed, so the regret is unknown and may exceed the bound", "")
+        gap = float("inf") if facts["comparator_gap"] is None else facts["comparator_gap"]
+        is_within, is_beyond, reason, caveat = regret <= bound, regret - gap > bound, "", ""
+        if is_beyond:
+            reason = f"the regret is at least {regret - gap:.4g}, which exceeds the bound"
+        elif not summary["certified"]:
+            cause = f", since {facts['comparator_gap_cause']}" if "comparator_gap_cause" in facts else ""
+            outcome = "is within the bound all the same" if is_within else "may or may not exceed the bound"
+            reason = f"the best loss is known only to within {gap:.3g}{cause}; the regret {outcome}"
+        baseline = summary.get("baseline_loss")
+        if is_within and baseline is not None and baseline - summary["comparator_loss"] <= bound:
+            caveat = (
+                f"A constant prediction would have met the bound too, so it says little here: the best one loses "
+                f"{baseline:.6g}, and this run lost {summary['total_loss']:.6g}."
+            )
+        return cls(is_within, is_beyond, reason, caveat)
