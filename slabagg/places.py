@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from slabagg.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT_MARKER, MODEL_MARKER = "summary.json", "model.json"
 READ_BUFFER_BYTES = 2**18  # for each column: this is what bounds the memory in a huge row group
 MARK = b"slabagg"  # the key, in a Parquet footer, of what slabagg wrote the file as
