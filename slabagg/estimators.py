@@ -115,7 +115,7 @@ class _Estimator(BaseEstimator):
                 raise InputError(f"X has {len(features):,} rows, but offset has {len(offset):,}")
             if not np.isfinite(offset).all():
                 raise InputError(f"offset, row {np.isfinite(offset).argmin()}: make it a finite number")
-        return model.predict(features, log_odds, offset)
+        return model.log_odds(features, offset) if log_odds else model.predict(features, offset)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -156,6 +156,8 @@ class SlabClassifier(ClassifierMixin, _Estimator):
         With ``prior="inductive"``: the known bound on the norm of the coefficients.
     curves : bool, default=False
         Whether each numeric column gets a smooth curve beside its coefficient.
+    weight_kind : {"counts", "sampling"}, default="counts"
+        Whether a weight counts copies of its row, or is a sampling weight (survey, balancing), which has no scale.
     fit_intercept : bool, default=True
         Whether the score has a constant term.
     random_state : int, RandomState or None, default=0
@@ -204,6 +206,7 @@ class SlabClassifier(ClassifierMixin, _Estimator):
         margin: float = 1.0,
         radius: float | None = None,
         curves: bool = False,
+        weight_kind: str = "counts",
         fit_intercept: bool = True,
         random_state: Any = 0,
     ) -> None:
@@ -211,6 +214,7 @@ class SlabClassifier(ClassifierMixin, _Estimator):
         self.algorithm, self.average, self.particles = algorithm, average, particles
         self.margin, self.radius, self.fit_intercept, self.random_state = margin, radius, fit_intercept, random_state
         self.curves = curves
+        self.weight_kind = weight_kind
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Learn from rows in any order.
@@ -408,6 +412,8 @@ class SlabRegressor(RegressorMixin, _Estimator):
         Squared loss: a sparse prior, for this many nonzero coefficients or for an unknown number.
     curves : bool, default=False
         Whether each numeric column gets a smooth curve beside its coefficient.
+    weight_kind : {"counts", "sampling"}, default="counts"
+        Whether a weight counts copies of its row, or is a sampling weight (survey, balancing), which has no scale.
     fit_intercept : bool, default=True
         Whether the score has a constant term.
     random_state : int, RandomState or None, default=0
@@ -451,6 +457,7 @@ class SlabRegressor(RegressorMixin, _Estimator):
         radius: float | None = None,
         sparsity: int | str | None = None,
         curves: bool = False,
+        weight_kind: str = "counts",
         fit_intercept: bool = True,
         random_state: Any = 0,
     ) -> None:
@@ -458,6 +465,7 @@ class SlabRegressor(RegressorMixin, _Estimator):
         self.particles, self.bound, self.radius, self.sparsity = particles, bound, radius, sparsity
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.curves = curves
+        self.weight_kind = weight_kind
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Learn from rows in any order.

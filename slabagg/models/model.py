@@ -1,36 +1,29 @@
 """A fitted model: the encoding, a predictor, and what people read about them."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from importlib import import_module
 from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
-from slabagg.design.batch import Batch, Design
+from slabagg.design.batch import Design
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
+from slabagg.models.kinds import PREDICTORS as PREDICTORS
+from slabagg.models.kinds import read_predictor
 from slabagg.models.predictor import Classifier, Predictor
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.threads import one_blas_thread
-from slabagg.places import MODEL_MARKER, Place, reading
+from slabagg.places import FORMAT_VERSION, MODEL_MARKER, RESULT_MARKER, Place, reading
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
+from slabagg.storage.memory_folder import Files, MemoryPlace
 from slabagg.storage.results import read_details, write_tables
 from slabagg.tables.encoding import Encoding
 from slabagg.tables.stored_encoding import read_encoding, write_encoding
 
-# A model names its predictor's kind, and only this table turns that into code.
-PREDICTORS = {
-    "posteriors": ("slabagg.models.posteriors", "PosteriorAverage"),
-    "last-round": ("slabagg.fitting.conversions.sparse_regression", "LastRound"),
-    "linear": ("slabagg.models.linear", "Linear"),
-    "ridge-average": ("slabagg.fitting.conversions.ridge_average", "RidgeAverage"),
-    "score-classifier": ("slabagg.models.score", "ScoreClassifier"),
-    "score-regressor": ("slabagg.models.score", "ScoreRegressor"),
-    "softmax": ("slabagg.models.score", "SoftmaxClassifier"),
-    "replay": ("slabagg.fitting.conversions.replay", "Replay"),
-}
+MODEL_IN_RESULT = "model"  # the folder, within a run's result, of its learner after the last row
 
 
 @dataclass(frozen=True)
@@ -41,43 +34,76 @@ class Model:
     summary: dict[str, Any]
     details: dict[str, pa.Table]  # coefficients, and perhaps sample, curves and calibration
 
-    def predict(self, X: Design | Floats, log_odds: bool = False, offset: Floats | None = None) -> Floats:
-        """(n,), or (n, classes) for three or more."""
-        if (offset is None) != (self.encoding.offset is None) and (len(X) or offset is not None):
-            fitted = "without an offset, so it takes none" if offset is not None else "with an offset, so it needs one"
-            raise InputError(f"the model was fitted {fitted}")
-        work: Any = cast(Classifier, self.predictor).log_odds if log_odds else self.predictor.predict
+    def predict(self, X: Design | Floats, offset: Floats | None = None) -> Floats:
+        """Return the predictions for encoded rows: (n,), or (n, classes) for three or more."""
+        return self._in_chunks(self.predictor.predict, X, offset)
 
-        def predict_chunk(chunk: Batch) -> Floats:
-            features = chunk.design if hasattr(self.predictor, "takes_design") else chunk.X
-            if chunk.offset is None:
-                return work(features)
-            return work(features) + chunk.offset if self.settings.loss == "squared" else work(features, chunk.offset)
+    def log_odds(self, X: Design | Floats, offset: Floats | None = None) -> Floats:
+        """Return a classifier's log-odds, or its classes' scores, free of the probabilities' floor."""
+        return self._in_chunks(cast(Classifier, self.predictor).log_odds, X, offset)
 
+    def _in_chunks(
+        self, function: Callable[[Design, Floats | None], Floats], X: Design | Floats, offset: Floats | None
+    ) -> Floats:
+        if offset is not None and self.encoding.offset is None:
+            raise InputError("the model was fitted without an offset, so it takes none")
+        if offset is None and self.encoding.offset is not None and len(X):
+            raise InputError("the model was fitted with an offset, so it needs one")
+        if not hasattr(self.predictor, "score") and self.predictor.kind not in ("blend", "posteriors"):
+            function = _of_either(function)
         rows = ArrayRows(X, np.empty(len(X)), offset=offset)
         with one_blas_thread():
-            return np.concatenate(
-                list(map(predict_chunk, rows.chunks() if len(X) else [Batch(np.arange(0), rows.design, rows.y)]))
-            )
+            if not len(X):
+                return function(rows.design, offset)
+            return np.concatenate([function(chunk.design, chunk.offset) for chunk in rows.chunks()])
 
     def write(self, folder: Place) -> None:
         write_tables(folder, self.details)
         write_state(folder / "parameters.parquet", self.predictor.state())
-        stored = {"predictor": self.predictor.kind, "settings": asdict(self.settings)}
-        (folder / MODEL_MARKER).write_json(
-            {**self.summary, **stored, "encoding": write_encoding(folder, self.encoding)}
-        )
+        document = self.summary | {
+            "format_version": FORMAT_VERSION,
+            "predictor": self.predictor.kind,
+            "settings": asdict(self.settings),
+            "encoding": write_encoding(folder, self.encoding),
+        }
+        (folder / MODEL_MARKER).write_json(document)
 
     @classmethod
     def read(cls, folder: Place) -> "Model":
+        """Read a model's folder, or the model within a run's result."""
+        if (folder / RESULT_MARKER).exists():
+            folder = _model_of_result(folder)
         summary = (folder / MODEL_MARKER).read_json()
         with reading(folder):
-            settings, encoding = Settings(**summary.pop("settings")), read_encoding(folder, summary.pop("encoding"))
-            module, name = PREDICTORS[summary.pop("predictor")]
-            state = read_state(folder / "parameters.parquet")
+            settings = Settings(**summary.pop("settings"))
+            encoding = read_encoding(folder, summary.pop("encoding"))
+            predictor = read_predictor(summary.pop("predictor"), read_state(folder / "parameters.parquet"), settings)
             details = read_details(folder) | {"coefficients": (folder / "coefficients.parquet").read_table()}
-            model = cls(
-                encoding, settings, getattr(import_module(module), name).from_state(state, settings), summary, details
-            )
+            model = cls(encoding, settings, predictor, summary, details)
             model.predict(np.zeros((0, encoding.n_features)))  # parts of two different models do not fit together
         return model
+
+    def files(self) -> Files:
+        """Return the files that `write` would write."""
+        folder = MemoryPlace.holding({}, "the model")
+        self.write(folder)
+        return folder.files
+
+    @classmethod
+    def of_files(cls, files: Files) -> "Model":
+        return cls.read(MemoryPlace.holding(files, "the model"))
+
+
+def _of_either(function: Any) -> Any:
+    """The paper's conversions take dense rows, until they have moved to the one calling convention."""
+    takes_offset = "offset" in function.__code__.co_varnames
+    return function if takes_offset else lambda design, offset: function(design.dense)
+
+
+def _model_of_result(result: Place) -> Place:
+    folder = result / MODEL_IN_RESULT
+    if (folder / MODEL_MARKER).exists():
+        return folder
+    if (result / RESULT_MARKER).read_json()["format_version"] < 3:
+        raise InputError(f"{result.name} is the result of an earlier release, which kept no model: run it again")
+    raise InputError(f"{result.name} is the result of a run that keeps no model: use fit for one")

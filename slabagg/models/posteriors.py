@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.experts.one_slab import prior_shape
@@ -34,6 +35,7 @@ class Snapshot(NamedTuple):
     posteriors: list[WeightedPosterior]
 
     def pruned(self) -> "Snapshot":
+        """Return the snapshot without its posteriors and components of negligible weight."""
         heaviest = max(
             posterior.log_weight + math.log(posterior.mixture.weights.max()) for posterior in self.posteriors
         )
@@ -58,37 +60,55 @@ class PosteriorAverage:
     snapshots: list[Snapshot]
     settings: Settings
 
-    def predict(self, X: Floats) -> Floats:
-        return self._loss.issue(self.log_votes(X))
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
+        return self._loss.issue(self.log_votes(design, offset))
 
-    def log_odds(self, X: Floats) -> Floats:
-        posterior, *others = (posterior for snapshot in self.snapshots for posterior in snapshot.posteriors)
-        if (
-            not others and not posterior.alpha and posterior.mixture.roots.shape[:2] == (1, 0)
-        ):  # one θ, whose votes underflow
-            return self.frame.coordinates(X, self.longest_entry) @ posterior.mixture.means[0]
-        return np.diff(self.log_votes(X))[:, 0]
+    def log_odds(self, design: Design, offset: Floats | None = None) -> Floats:
+        first, *others = self._posteriors
+        is_one_point = not others and not first.alpha and first.mixture.roots.shape[:2] == (1, 0)
+        if is_one_point:  # its votes underflow where its score does not
+            scores = self.frame.coordinates(design.dense, self.longest_entry) @ first.mixture.means[0]
+            return scores if offset is None else scores + offset
+        return np.diff(self.log_votes(design, offset))[:, 0]
 
-    def log_votes(self, X: Floats) -> Floats:
-        frame, settings = self.frame, self.settings
-        U, leverages = frame.coordinates(X, self.longest_entry), np.zeros(len(X))
-        if any(posterior.alpha for snapshot in self.snapshots for posterior in snapshot.posteriors):
-            leverages = np.sum((U @ prior_shape(frame.gram, 0.5)) ** 2, axis=1)
-            # The paper's prior forgets all it knows at the least step off the span. The default ignores such a step.
-            if settings.prior != "adaptive":
-                leverages[~frame.spans(X)] = np.inf
+    def log_votes(self, design: Design, offset: Floats | None = None) -> Floats:
+        """Return the logs of the votes for -1 and +1: (n, 2)."""
+        X = design.dense
+        U = self.frame.coordinates(X, self.longest_entry)
+        leverages = self._leverages(X, U)
+        shifts = np.zeros(len(X)) if offset is None else offset / self.settings.margin
+        kind = kernels.KINDS[self.settings.loss]
         average = np.zeros((len(X), 2))
         for snapshot in self.snapshots:
-            votes, log_unit = np.zeros((len(X), 2)), np.full(len(X), -np.inf)
-            for posterior in snapshot.posteriors:
-                own = (*posterior.mixture, posterior.log_weight, posterior.alpha, posterior.floor)
-                _add_votes(kernels.KINDS[settings.loss], U, leverages, *own, votes, log_unit)
-            average += snapshot.share * votes / (votes[:, :1] + votes[:, 1:])
+            votes = np.zeros((len(X), 2))
+            log_unit = np.full(len(X), -np.inf)
+            for log_weight, mixture, alpha, floor in snapshot.posteriors:
+                _add_votes(kind, U, shifts, leverages, *mixture, log_weight, alpha, floor, votes, log_unit)
+            average += snapshot.share * votes / votes.sum(axis=1, keepdims=True)
         return np.log(np.maximum(average, kernels.LEAST_VOTE))
 
     def total_loss(self, rows: Rows) -> float:
-        losses = self._loss.of_predictions
-        return rows.fold(lambda chunk: float(np.nansum(losses(self.predict(chunk.X), chunk.y))), float.__add__)
+        """Return the weighted sum of the labelled rows' losses."""
+
+        def measure(chunk: Batch) -> float:
+            losses = self._loss.of_predictions(self.predict(chunk.design, chunk.offset), chunk.y)
+            return float(np.nansum(chunk.weights() * losses))
+
+        return rows.fold(measure, float.__add__)
+
+    def _leverages(self, X: Floats, U: Floats) -> Floats:
+        """Return xᵀ(Σxxᵀ)⁻¹x for each row, which only a transductive prior reads."""
+        if not any(posterior.alpha for posterior in self._posteriors):
+            return np.zeros(len(X))
+        leverages = np.sum((U @ prior_shape(self.frame.gram, 0.5)) ** 2, axis=1)
+        # The paper's prior forgets all it knows at the least step off the span. The default ignores such a step.
+        if self.settings.prior != "adaptive":
+            leverages[~self.frame.spans(X)] = np.inf
+        return leverages
+
+    @property
+    def _posteriors(self) -> list[WeightedPosterior]:
+        return [posterior for snapshot in self.snapshots for posterior in snapshot.posteriors]
 
     @property
     def _loss(self) -> Loss:
@@ -102,17 +122,16 @@ class PosteriorAverage:
             for posterior in snapshot.posteriors
         ]
         shares = np.array([snapshot.share for snapshot in self.snapshots])
-        own = {"shares": shares, "longest_entry": np.array(self.longest_entry)}
-        return own | nest("frame", self.frame.state()) | nest("voices", stack(posteriors))
+        state = {"shares": shares, "longest_entry": np.array(self.longest_entry)}
+        return state | nest("frame", self.frame.state()) | nest("voices", stack(posteriors))
 
     @classmethod
     def from_state(cls, state: State, settings: Settings) -> Self:
         snapshots = [Snapshot(share, []) for share in state["shares"].tolist()]
-        for own in unstack(unnest("voices", state)):
-            number, log_weight, alpha, floor = own.pop("about").tolist()
-            snapshots[int(number)].posteriors.append(
-                WeightedPosterior(log_weight, Mixture(*unkeyed(MIXTURE_KEYS, own)), alpha, floor)
-            )
+        for stored in unstack(unnest("voices", state)):
+            number, log_weight, alpha, floor = stored["about"].tolist()
+            mixture = Mixture(*unkeyed(MIXTURE_KEYS, stored))
+            snapshots[int(number)].posteriors.append(WeightedPosterior(log_weight, mixture, alpha, floor))
         return cls(Frame.from_state(unnest("frame", state)), float(state["longest_entry"]), snapshots, settings)
 
 
@@ -120,6 +139,7 @@ class PosteriorAverage:
 def _add_votes(
     kind: int,
     U: Floats,
+    shifts: Floats,
     leverages: Floats,
     weights: Floats,
     means: Floats,
@@ -131,26 +151,38 @@ def _add_votes(
     votes: Floats,
     log_unit: Floats,
 ) -> None:
-    """Add one posterior's weighted votes. Each row's are held in units of exp(log_unit), so that none underflows."""
+    """Add one posterior's weighted votes for the rows U (n, rank) to `votes` (n, 2).
+
+    A component gives a row the Gaussian score N(m + shift, v), with m = ⟨u, mean⟩ and v = |root u|². Under a
+    transductive prior the row joins the prior's precision: with s = 1 + 2αv, Sherman-Morrison divides m and v by s,
+    and the weight gains the factor sqrt((1 + leverage) / s) exp(-α m² / s).
+    Each row's votes are held in units of exp(log_unit), so that none underflows.
+    """
     for c in range(len(means)):
-        centres, images = U @ means[c], U @ roots[c].T
+        centres = U @ means[c]
+        images = U @ roots[c].T
         for i in range(len(U)):
-            centre, variance, log_factor = centres[i], 0.0, log_weight
+            centre = centres[i]
+            variance = 0.0
             for j in range(images.shape[1]):
                 variance += images[i, j] ** 2
+            log_factor = log_weight
             if alpha > 0 and leverages[i] == math.inf:  # a new direction, of which the expert knows nothing
                 centre = 0.0
             elif alpha > 0:
                 stiffening = 1 + 2 * alpha * variance
                 log_factor += math.log((1 + leverages[i]) / stiffening) / 2 - alpha * centre**2 / stiffening
-                centre, variance = centre / stiffening, variance / stiffening
+                centre /= stiffening
+                variance /= stiffening
             factor = 1.0
             if log_factor > log_unit[i]:
-                rescale = math.exp(log_unit[i] - log_factor) if log_unit[i] > -math.inf else 0.0
-                votes[i, 0], votes[i, 1], log_unit[i] = rescale * votes[i, 0], rescale * votes[i, 1], log_factor
+                rescale = math.exp(log_unit[i] - log_factor)
+                votes[i, 0] *= rescale
+                votes[i, 1] *= rescale
+                log_unit[i] = log_factor
             elif log_factor < log_unit[i]:
                 factor = math.exp(log_factor - log_unit[i])
             for r in range(len(readouts)):
-                against, favour = kernels.mean_votes(kind, centre, readouts[r] * variance)
+                against, favour = kernels.mean_votes(kind, centre + shifts[i], readouts[r] * variance)
                 votes[i, 0] += factor * weights[c, r] * (floor + (1 - 2 * floor) * against)
                 votes[i, 1] += factor * weights[c, r] * (floor + (1 - 2 * floor) * favour)

@@ -1,18 +1,19 @@
-"""The contract between a batch method and the model that stores it."""
+"""The contract between a method of fitting and the model that stores its result."""
 
-from typing import Any, ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self
 
+from slabagg.design.batch import Design
 from slabagg.numerics.arrays import Floats, State
 from slabagg.settings import Settings
 
 
 class Predictor(Protocol):
-    """X is a Design if the class has `takes_design`, and otherwise a dense array."""
+    """A function of encoded rows. `offset` is (n,), and is None unless the model was fitted with one."""
 
     kind: ClassVar[str]  # its name in model.json, for good
 
-    def predict(self, X: Any) -> Floats:
-        """For encoded rows: the probability of the positive class, the hinge score, or the response."""
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
+        """Return the positive class's probability, the hinge score or the response; (n, classes) for many classes."""
 
     def state(self) -> State: ...
 
@@ -21,5 +22,8 @@ class Predictor(Protocol):
 
 
 class Classifier(Predictor, Protocol):
-    def log_odds(self, X: Any) -> Floats:
-        """The log of the ratio of the two classes' votes, before any floor is put under a probability."""
+    def log_odds(self, design: Design, offset: Floats | None = None) -> Floats:
+        """Return the log of the ratio of the two classes' votes, before any floor is put under a probability.
+
+        For many classes, return their scores (n, classes), which sum to zero.
+        """
