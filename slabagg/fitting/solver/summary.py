@@ -73,6 +73,11 @@ def summarize(rows: Rows, n_classes: int = 1) -> RowSummary:
     return RowSummary(n_labelled, features, target, classes, sample, len(sample.keys) < size)
 
 
+def class_ranges(rows: Rows, summary: RowSummary) -> tuple[Floats, Floats]:
+    """Return each feature's least and greatest value in each of two classes, as arrays (2, features)."""
+    return summary.features.low, summary.features.high
+
+
 def frame_rows(n_features: int) -> int:
     """How many sampled rows show which features are independent, and how they are correlated."""
     return max(FRAME_ROWS, FRAME_ROWS_PER_FEATURE * n_features)
