@@ -9,6 +9,7 @@ from slabagg.design.frame import Coefficients, survey
 from slabagg.design.rounding import constant_columns
 from slabagg.design.rows import MOST_DIMENSIONS, Rows, labelled_rows
 from slabagg.fitting.inference.training import Training
+from slabagg.fitting.solver.summary import class_ranges
 from slabagg.numerics.svm import max_margin_direction_of_many
 from slabagg.tables.cells import counted
 from slabagg.tables.encoding import Encoding
@@ -27,7 +28,9 @@ def find_separation(
     # Among very many features some always do. The test is for two classes, and for a score that is linear in them.
     if rows.n_features > MOST_DIMENSIONS or training.n_scores > 1 or training.curves:
         return {"separating_columns": [], "separable": None}, []
-    names, low, high, sample = encoding.names, summary.features.low, summary.features.high, summary.sample.batch
+    names = encoding.names
+    sample = summary.sample.batch
+    low, high = class_ranges(rows, summary)
     if np.isinf(low).any():  # a class is absent
         return {"separating_columns": [], "separable": False}, []
     threshold_above, threshold_below = (
