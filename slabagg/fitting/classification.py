@@ -12,7 +12,7 @@ from slabagg.fitting.inference.training import Training
 from slabagg.fitting.options import learns_scales
 from slabagg.fitting.outcome import Fit
 from slabagg.fitting.separation import find_separation
-from slabagg.fitting.solver.learner import LearnedMode, learn
+from slabagg.fitting.solver.learner import LearnedMode, learn_scales
 from slabagg.models.score import LinearScore, ScoreClassifier, SoftmaxClassifier
 from slabagg.online.planning.choice import choose_sampler
 from slabagg.settings import Settings
@@ -33,7 +33,7 @@ def fit_classification(dataset: Dataset, training: Training, settings: Settings)
     if not summary.n_labelled:
         raise InputError("no row has a label: a fit needs at least one")
     if learns_scales(settings):
-        mode = learn(training.rows, summary, training.groups, training.likelihood(settings), settings.intercept)
+        mode = learn_scales(training.rows, summary, training.groups, training.likelihood(settings), settings.intercept)
         learned, notices = _with_experts(training, mode, settings), [UNSETTLED] * (not mode.solution.converged)
     else:
         learned = learn_full_slab(dataset, settings)

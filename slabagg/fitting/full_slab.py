@@ -20,8 +20,9 @@ from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.fitting.conversions.pretrained import learn_pretrained
 from slabagg.fitting.conversions.replay import shuffled
 from slabagg.fitting.learners import Prior, learn_at_once, learn_in_turn
-from slabagg.fitting.solver.learner import NEWTON_ENTRY, find_mode, objective_of
+from slabagg.fitting.solver.learner import NEWTON_ENTRY, mode_under, objective_of
 from slabagg.fitting.solver.likelihoods import MarginLikelihood
+from slabagg.fitting.solver.priors import DiagonalPrior
 from slabagg.fitting.solver.summary import summarize
 from slabagg.fitting.solver.units import FeatureUnits
 from slabagg.losses import kernels
@@ -139,7 +140,7 @@ def _mode(rows: Rows, frame: Frame, prior: Prior, settings: Settings) -> Learned
     summary = summarize(turned)
     units = FeatureUnits.as_given(frame.rank, float(np.abs(summary.features.range()).max(initial=0.0)))
     objective = objective_of(turned, summary, MarginLikelihood(kernels.KINDS[settings.loss]), units)
-    solution = find_mode(objective, summary, np.r_[1.0, np.maximum(sds, 1e-100) ** 2]).solution
+    solution = mode_under(DiagonalPrior(np.r_[1.0, np.maximum(sds, 1e-100) ** 2]), objective, summary).solution
     mean = axes @ solution.theta[1:]
     snapshot = Snapshot(1.0, [WeightedPosterior(0.0, Mixture.of_points(np.ones(1), mean[None]))])
     coefficients = frame.coefficients(mean, axes * solution.variances[1:] @ axes.T)

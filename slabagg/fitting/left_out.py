@@ -106,7 +106,8 @@ def _left_out_scores(mode: LearnedMode, batch: Batch, Z: Floats, scores: Floats)
     if K == 1:
         _, slopes, curvatures = mode.objective.likelihood.terms(copy, scores[:, 0].copy())
         return scores - (Q[:, 0, 0] * slopes / np.maximum(1 - Q[:, 0, 0] * curvatures, 1e-12))[:, None]
-    _, slopes, p = mode.objective.likelihood.terms(copy, scores.T)
+    slopes = mode.objective.likelihood.terms(copy, scores.T)[1]
+    p = softmax(scores.T, axis=0)
     W = np.einsum("i,ki,ikl->ikl", copy.weights(), p, np.eye(K) - p.T[:, None, :])
     return scores - np.linalg.solve((1 + 1e-12) * np.eye(K) - Q @ W, Q @ slopes.T[:, :, None])[:, :, 0]
 

@@ -17,7 +17,7 @@ from slabagg.fitting.conversions.replay import shuffled
 from slabagg.fitting.conversions.ridge_average import Dependence, LadderPath, RidgeAverage, RidgePath
 from slabagg.fitting.inference.training import Training
 from slabagg.fitting.outcome import Fit
-from slabagg.fitting.solver.learner import learn
+from slabagg.fitting.solver.learner import learn_scales
 from slabagg.fitting.solver.likelihoods import GaussianLikelihood
 from slabagg.fitting.solver.units import FeatureGroups
 from slabagg.losses.squared import SquaredLoss
@@ -77,7 +77,7 @@ def _with_scales(training: Training, settings: Settings, rule: SquaredLoss, noti
     origin = summary.target.mean.item() * settings.intercept
     unit = math.hypot(summary.target.sd.item(), summary.target.mean.item() - origin) or 1.0
     likelihood = GaussianLikelihood(origin, unit, summary.target.weight - settings.intercept)
-    mode = learn(training.rows, summary, training.groups, likelihood, settings.intercept)
+    mode = learn_scales(training.rows, summary, training.groups, likelihood, settings.intercept)
     theta, (estimate, sd) = unit * mode.solution.theta, (unit * own for own in mode.coefficients())
     theta[0], estimate[0] = theta[0] + origin, estimate[0] + origin
     limits = rule.unscaled(np.array([-1.0, 1.0])) if settings.clips else np.array([-np.inf, np.inf])

@@ -10,8 +10,7 @@ from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows, MappedRows, Rows, labelled_rows
 from slabagg.fitting.inference.curves import Curves
 from slabagg.fitting.inference.parameters import groups_of
-from slabagg.fitting.solver.likelihoods import MarginLikelihood, ScoreLikelihood
-from slabagg.fitting.solver.softmax import SoftmaxLikelihood
+from slabagg.fitting.solver.likelihoods import MarginLikelihood, ScoreLikelihood, SoftmaxLikelihood
 from slabagg.fitting.solver.summary import RowSummary, summarize
 from slabagg.fitting.solver.units import FeatureGroups, choose_units
 from slabagg.losses import kernels

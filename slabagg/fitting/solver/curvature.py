@@ -24,23 +24,30 @@ class LaplacePosterior(ABC):
 
     @abstractmethod
     def solve(self, gradient: Floats) -> Floats:
-        """(H + V⁻¹)⁻¹ g, for a vector g or for each row of a matrix."""
+        """Return (H + V⁻¹)⁻¹ g, for a vector g or for each row of a matrix."""
 
     @abstractmethod
     def variances(self) -> Floats:
-        """The diagonal of (H + V⁻¹)⁻¹."""
+        """Return the diagonal of (H + V⁻¹)⁻¹."""
 
 
 class Hessian(ABC):
+    @property
+    def whole(self) -> "Hessian":
+        """The matrix itself, without the constraint that many classes' coefficients sum to zero."""
+        return self
+
     @abstractmethod
     def posterior(self, prior: Floats) -> LaplacePosterior:
-        """Under the prior variances V."""
+        """Return the posterior under the prior variances V."""
 
     @abstractmethod
-    def times(self, step: Floats) -> Floats: ...
+    def times(self, step: Floats) -> Floats:
+        """Return H × step."""
 
     @abstractmethod
-    def scaled(self, factor: float) -> "Hessian": ...
+    def scaled(self, factor: float) -> "Hessian":
+        """Return factor × H."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,8 @@ class GramHessian(Hessian):
         sds = np.sqrt(prior[self.head])
         matrix = self.block * sds
         matrix *= sds[:, None]
-        matrix[np.diag_indices(len(sds))] += 1 + (not self.least_pivot) * JITTER * matrix.diagonal()
+        jitter = 0.0 if self.least_pivot else JITTER
+        matrix[np.diag_indices(len(sds))] += 1 + jitter * matrix.diagonal()
         return _PrimalPosterior(self.head, upper_cholesky(matrix, self.least_pivot), prior, self.tail)
 
     def times(self, step: Floats) -> Floats:
@@ -65,7 +73,7 @@ class GramHessian(Hessian):
         return image
 
     def among(self, parameters: Ints) -> Floats:
-        """A copy of the block of some of the head's parameters."""
+        """Return a copy of the block of some of the head's parameters."""
         places = np.zeros(len(self.tail), np.int64)
         places[self.head] = np.arange(len(self.head))
         return self.block.take(places[parameters], axis=0).take(places[parameters], axis=1)
@@ -95,12 +103,12 @@ class RootHessian(Hessian):
 
 
 def compressed(root: Floats) -> Floats:
-    """A root of the same matrix, with no more rows than columns."""
+    """Return a root of the same matrix, with no more rows than columns."""
     return qr_root(root) if len(root) > root.shape[1] else root
 
 
 def upper_cholesky(matrix: Floats, least_pivot: float | Floats) -> Floats:
-    """R with RᵀR = matrix, which is symmetric and is overwritten."""
+    """Return R with RᵀR = matrix, which is symmetric and is overwritten."""
     diagonal = matrix.diagonal().copy()
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed or not np.all(factor.diagonal() ** 2 >= least_pivot * diagonal):
@@ -111,7 +119,9 @@ def upper_cholesky(matrix: Floats, least_pivot: float | Floats) -> Floats:
 class _PrimalPosterior(LaplacePosterior):
     def __init__(self, head: Ints, factor: Floats, prior: Floats, tail: Floats) -> None:
         """factorᵀ factor = I + V^½ H V^½ on the head."""
-        self._head, self._factor, self._sds = head, np.asfortranarray(factor), np.sqrt(prior[head])
+        self._head = head
+        self._factor = np.asfortranarray(factor)
+        self._sds = np.sqrt(prior[head])
         self._diagonal = prior / (1 + prior * tail)
         self.log_determinant = float(2 * np.log(np.abs(factor.diagonal())).sum() + np.log1p(prior * tail).sum())
 
@@ -125,7 +135,8 @@ class _PrimalPosterior(LaplacePosterior):
 
     @cached_property
     def _variances(self) -> Floats:
-        variances, inverse = self._diagonal.copy(), lapack.dtrtri(self._factor)[0]
+        inverse = lapack.dtrtri(self._factor)[0]
+        variances = self._diagonal.copy()
         variances[self._head] *= np.einsum("ij,ij->i", inverse, inverse)
         return variances
 
@@ -136,7 +147,9 @@ class _DualPosterior(LaplacePosterior):
     def __init__(self, scaled: Floats, prior: Floats) -> None:
         kernel = scaled @ scaled.T
         kernel[np.diag_indices(len(kernel))] += 1 + JITTER * kernel.diagonal()
-        self._scaled, self._factor, self._sds = scaled, upper_cholesky(kernel, 0.0), np.sqrt(prior)
+        self._scaled = scaled
+        self._factor = upper_cholesky(kernel, 0.0)
+        self._sds = np.sqrt(prior)
         self.log_determinant = float(2 * np.log(self._factor.diagonal()).sum())
 
     def solve(self, gradient: Floats) -> Floats:

@@ -9,10 +9,17 @@ from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
 
 
-class HeadLayout(NamedTuple):
-    """The features that get a full block of the Hessian: first `dense`, which go through BLAS, and then `listed`."""
+class SplitCells(NamedTuple):
+    """A chunk's cells, by how their products are formed."""
 
-    dense: Ints  # features, all of them in the design's block
+    dense: Floats  # (rows, dense features), as given
+    entries: SparseRows | None  # the other nonzero cells, each over its feature's scale
+
+
+class HeadLayout(NamedTuple):
+    """The head: the features that get a full block of the Hessian. The others are the tail, and get a diagonal."""
+
+    dense: Ints  # features whose products go through BLAS, all of them in the design's block
     listed: Ints  # features whose nonzero cells are visited one by one
     slots: Indices  # (features,): the place in `listed`, or -1
 
@@ -21,6 +28,19 @@ class HeadLayout(NamedTuple):
         slots = np.full(n_features, -1, np.int32)
         slots[listed] = np.arange(len(listed))
         return cls(dense, listed, slots)
+
+    @property
+    def features(self) -> Ints:
+        return np.r_[self.dense, self.listed]
+
+    def split(self, design: Design, scale: Floats) -> SplitCells:
+        """Return the dense features' columns, and a list of all other nonzero cells."""
+        if len(self.dense) == design.n_features:
+            return SplitCells(design.block, None)
+        columns = np.searchsorted(design.block_features, self.dense)
+        others = np.setdiff1d(np.arange(design.block.shape[1]), columns, assume_unique=True)
+        entries = _list_entries(design.block, others, design.block_features, design.levels, design.sparse, scale)
+        return SplitCells(design.block.take(columns, axis=1) if len(others) else design.block, entries)
 
 
 class CrossProducts(NamedTuple):
@@ -33,59 +53,46 @@ class CrossProducts(NamedTuple):
 
     @classmethod
     def zeros(cls, layout: HeadLayout, has_tail: bool) -> "CrossProducts":
-        k, m = 1 + len(layout.dense), len(layout.listed)
-        return cls(np.zeros((k, k)), np.zeros((m, k)), np.zeros((m, m)), np.zeros(len(layout.slots) * has_tail))
+        n_dense = 1 + len(layout.dense)
+        n_listed = len(layout.listed)
+        tail = np.zeros(len(layout.slots) if has_tail else 0)
+        return cls(np.zeros((n_dense, n_dense)), np.zeros((n_listed, n_dense)), np.zeros((n_listed, n_listed)), tail)
 
-    def add(
-        self,
-        design: Design,
-        weights: Floats,
-        layout: HeadLayout,
-        centre: Floats,
-        inverse_scale: Floats,
-        tail_variances: Floats,
-        dtype: type,
+    def add_tail(self, cells: SplitCells, weights: Floats, variances: Floats) -> Floats:
+        """Add to the tail's diagonal, and return the weights that the rows have left for the head."""
+        if cells.entries is None:
+            return weights
+        return _add_tail(cells.entries, weights, variances, self.tail)
+
+    def add_head(
+        self, cells: SplitCells, weights: Floats, layout: HeadLayout, centre: Floats, scale: Floats, dtype: type
     ) -> None:
-        """`tail_variances` are the posterior's, by feature, with 0 on the head. They are empty if there is no tail."""
-        columns = np.searchsorted(design.block_features, layout.dense)
-        entries = None
-        if len(layout.dense) < design.n_features:
-            others = np.setdiff1d(np.arange(design.block.shape[1]), columns, assume_unique=True)
-            entries = _entries(design.block, others, design.block_features, design.levels, design.sparse, inverse_scale)
-            if len(self.tail):
-                weights = _add_tail(entries, weights, tail_variances, self.tail)
-        block = design.block if len(columns) == design.block.shape[1] else design.block.take(columns, axis=1)
-        Z: np.ndarray = np.empty((len(block), 1 + len(columns)), dtype)
+        """Add to the head's block, with the dense products in `dtype`."""
         roots = np.sqrt(weights)
-        _weighted_rows(block, centre[layout.dense], inverse_scale[layout.dense], roots, Z)
+        Z: np.ndarray = np.empty((len(roots), 1 + len(layout.dense)), dtype)
+        _weigh_rows(cells.dense, centre[layout.dense], 1 / scale[layout.dense], roots, Z)
         self.dense[...] += Z.T @ Z
-        if entries is not None:
-            _add_listed(entries, layout.slots, Z, roots, self.crossed, self.listed)
+        if cells.entries is not None:
+            _add_listed(cells.entries, layout.slots, Z, roots, self.crossed, self.listed)
 
     def gram(self, shift: Floats, intercept: bool) -> Floats:
-        """Of (1, dense, listed), with `shift` taken from the listed."""
-        k = len(self.dense)
-        gram = np.empty((k + len(shift),) * 2)
-        gram[:k, :k], gram[k:, :k] = self.dense, self.crossed - np.outer(shift, self.dense[0])
-        gram[:k, k:] = gram[k:, :k].T
-        _centre_listed(self.listed, shift, self.crossed[:, 0] - self.dense[0, 0] / 2 * shift, gram)
+        """Return the cross-products of (1, dense, listed - shift)."""
+        crossed = self.crossed - np.outer(shift, self.dense[0])
+        # Σ w (e - s)(e - s)ᵀ = Σ w e eᵀ - s hᵀ - h sᵀ, for h = Σ w e - s Σ w / 2.
+        half = self.listed - np.outer(shift, self.crossed[:, 0] - self.dense[0, 0] / 2 * shift)
+        listed = half + half.T
+        listed[np.diag_indices(len(shift))] -= self.listed.diagonal()
+        gram = np.block([[self.dense, crossed.T], [crossed, listed]])
         if not intercept:
-            gram[0] = gram[:, 0] = 0.0
+            gram[0] = 0.0
+            gram[:, 0] = 0.0
         return gram
 
 
+# In these kernels, unsigned indices spare each access numba's test for a negative one.
 @compiled
-def _centre_listed(lower: Floats, shift: Floats, half: Floats, gram: Floats) -> None:
-    """The last rows and columns of `gram` get the symmetric `lower`, less shift halfᵀ + half shiftᵀ."""
-    k = len(gram) - len(lower)
-    for first in range(0, len(lower), 16):  # in bands, so that the transposed writes share cache lines
-        for b in range(min(first + 16, len(lower))):
-            for a in range(max(first, b), min(first + 16, len(lower))):
-                gram[k + a, k + b] = gram[k + b, k + a] = lower[a, b] - shift[a] * half[b] - half[a] * shift[b]
-
-
-@compiled
-def _weighted_rows(X: Floats, centre: Floats, inverse_scale: Floats, roots: Floats, Z: np.ndarray) -> None:
+def _weigh_rows(X: Floats, centre: Floats, inverse_scale: Floats, roots: Floats, Z: np.ndarray) -> None:
+    """Fill Z (rows, 1 + features) with root × (1, (x - centre) / scale)."""
     for i in range(len(X)):
         Z[i, 0] = roots[i]
         for j in range(np.uint64(X.shape[1])):
@@ -93,23 +100,29 @@ def _weighted_rows(X: Floats, centre: Floats, inverse_scale: Floats, roots: Floa
 
 
 @compiled
-def _entries(
-    block: Floats, columns: Ints, block_features: Ints, levels: Indices, sparse: SparseRows, inverse_scale: Floats
+def _list_entries(
+    block: Floats, columns: Ints, block_features: Ints, levels: Indices, sparse: SparseRows, scale: Floats
 ) -> SparseRows:
-    """The nonzero cells of the block's `columns` and of the other parts, scaled."""
-    n, most = len(block), len(block) * len(columns) + levels.size + len(sparse.values)
-    starts, features, values, count = np.zeros(n + 1, np.int64), np.empty(most, np.int32), np.empty(most), 0
-    for i in range(n):
+    """Return the nonzero cells of the block's `columns`, of the levels and of the sparse part, each over its scale."""
+    most = len(block) * len(columns) + levels.size + len(sparse.values)
+    starts = np.zeros(len(block) + 1, np.int64)
+    features = np.empty(most, np.int32)
+    values = np.empty(most)
+    count = 0
+    for i in range(len(block)):
         for j in columns:
             if block[i, j] != 0:
-                features[count], values[count] = block_features[j], block[i, j] * inverse_scale[block_features[j]]
+                features[count] = block_features[j]
+                values[count] = block[i, j] / scale[block_features[j]]
                 count += 1
         for c in range(levels.shape[1]):
             if levels[i, c] != NO_LEVEL:
-                features[count], values[count] = levels[i, c], inverse_scale[levels[i, c]]
+                features[count] = levels[i, c]
+                values[count] = 1 / scale[levels[i, c]]
                 count += 1
         for k in range(sparse.starts[i], sparse.starts[i + 1]):
-            features[count], values[count] = sparse.features[k], sparse.values[k] * inverse_scale[sparse.features[k]]
+            features[count] = sparse.features[k]
+            values[count] = sparse.values[k] / scale[sparse.features[k]]
             count += 1
         starts[i + 1] = count
     return SparseRows(starts, features, values)
@@ -117,19 +130,25 @@ def _entries(
 
 @compiled
 def _add_tail(entries: SparseRows, weights: Floats, variances: Floats, tail: Floats) -> Floats:
-    """Gaussian belief propagation: a row tells a feature w / (1 + w q), for the variance q of the rest of its score.
+    """Add e² w / (1 + w q) to each feature, for the variance q of the rest of the row's score.
 
-    Without q, every feature of a row would claim all that the row says. Returns what each row tells the head.
+    This is Gaussian belief propagation: without q, every feature of a row would claim all that the row says.
+    Returns w / (1 + w q) for the q of the row's whole tail, which is what the row tells the head.
     """
-    (starts, features, values), left = entries, np.empty(len(weights))
+    starts, features, values = entries
+    left = np.empty(len(weights))
     for i in range(len(weights)):
-        w, q, first, stop = weights[i], 0.0, np.uint64(starts[i]), np.uint64(starts[i + 1])
+        weight = weights[i]
+        first = np.uint64(starts[i])
+        stop = np.uint64(starts[i + 1])
+        q = 0.0
         for k in range(first, stop):
             q += values[k] * values[k] * variances[np.uint32(features[k])]
         for k in range(first, stop):
-            j, square = np.uint32(features[k]), values[k] * values[k]
-            tail[j] += square * w / (1 + w * max(q - square * variances[j], 0.0))
-        left[i] = w / (1 + w * q)
+            j = np.uint32(features[k])
+            square = values[k] * values[k]
+            tail[j] += square * weight / (1 + weight * max(q - square * variances[j], 0.0))
+        left[i] = weight / (1 + weight * q)
     return left
 
 
@@ -137,18 +156,22 @@ def _add_tail(entries: SparseRows, weights: Floats, variances: Floats, tail: Flo
 def _add_listed(
     entries: SparseRows, slots: Indices, Z: np.ndarray, roots: Floats, crossed: Floats, listed: Floats
 ) -> None:
+    """Add Σ w e zᵀ to `crossed`, and Σ w e eᵀ to the lower triangle of `listed`. Z's rows are already times √w."""
     starts, features, values = entries
-    held, scaled = np.empty(len(listed), np.uint32), np.empty(len(listed))
+    places = np.empty(len(listed), np.uint32)
+    weighted = np.empty(len(listed))
     for i in range(len(roots)):
         count = 0
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             slot = slots[np.uint32(features[k])]
             if slot >= 0:
-                held[count], scaled[count] = slot, values[k] * roots[i]
+                places[count] = slot
+                weighted[count] = values[k] * roots[i]
                 count += 1
         for a in range(count):
-            row, value = held[a], scaled[a]
+            place = places[a]
+            value = weighted[a]
             for b in range(a + 1):
-                listed[max(row, held[b]), min(row, held[b])] += value * scaled[b]
+                listed[max(place, places[b]), min(place, places[b])] += value * weighted[b]
             for j in range(Z.shape[1]):
-                crossed[row, j] += value * Z[i, j]
+                crossed[place, j] += value * Z[i, j]
