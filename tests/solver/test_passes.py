@@ -17,6 +17,7 @@ from slabagg.fitting.solver.likelihoods import MarginLikelihood
 from slabagg.fitting.solver.objective import Precision
 from slabagg.fitting.solver.summary import summarize
 from slabagg.fitting.solver.units import FeatureGroups, choose_units
+from slabagg.numerics.threads import thread_count
 
 
 def example(seed, n, d=7):
@@ -86,5 +87,5 @@ def test_a_pass_has_the_same_bits_on_any_number_of_threads(monkeypatch):
     for threads in "1", "3":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         here = objective.evaluate(np.full(8, 0.1), hessian=True)
-        found.append((sums.thread_count(), here.descent.tobytes() + here.hessian.block.tobytes()))
+        found.append((thread_count(), here.descent.tobytes() + here.hessian.block.tobytes()))
     assert [found[0][0], found[1][0]] == [1, 3] and found[0][1] == found[1][1]

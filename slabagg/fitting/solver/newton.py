@@ -85,7 +85,7 @@ def find_mode(
     tolerance: float = STEP_ERROR,
     most_rounds: int = MOST_ROUNDS,
 ) -> Mode:
-    """Minimize the loss plus the prior's penalty. Each round takes at most one Hessian, and lets the prior learn."""
+    """Minimize the loss plus the prior's penalty. Each round takes two Hessians at most, and lets the prior learn."""
     if not isinstance(start, Start):
         first = objective.evaluate(start, hessian=True)
         start = Start(first, first)
@@ -213,7 +213,7 @@ class _Search:
                 self.renew_hessian()
 
     def descend_roughly(self, hessian: Hessian, most_steps: int) -> tuple[LaplacePosterior, int]:
-        """Descend until a Newton step would be trusted. Returns the posterior that scaled the steps, and their count."""
+        """Descend until a Newton step would be trusted. Returns the posterior used, and the count of steps."""
         posterior = self.prior.posterior(hessian, self.here.theta)
         # A step of size s drifts by √(s / curvature), so it is trusted once s² / curvature is below the tolerance.
         trusted_size = math.sqrt(self.tolerance * self.here.curvature) / 2 * self.prior.dispersion
@@ -240,11 +240,14 @@ class _Search:
         return most_steps
 
     def _line_search(self, step: Floats, size: float, hessian: bool = False) -> Evaluation | None:
-        """Backtrack until Armijo's rule holds, each time to the minimum of the interpolating parabola."""
+        """Backtrack until Armijo's rule holds, each time to the minimum of the interpolating parabola.
+
+        Only the whole step, which is the usual outcome, is tried with a Hessian.
+        """
         value = self.value(self.here)
         length = 1.0
         for _ in range(MOST_BACKTRACKS):
-            there = self.objective.evaluate(self.here.theta + length * step, hessian)
+            there = self.objective.evaluate(self.here.theta + length * step, hessian and length == 1)
             rise = self.value(there) - value
             if rise <= LOSS_ROUNDING * value - ARMIJO_SHARE * length * size:
                 return there
