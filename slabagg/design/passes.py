@@ -9,7 +9,7 @@ Piece = TypeVar("Piece")
 
 
 class Keeping(NamedTuple):
-    """Of rows that will be passed over again."""
+    """A request that workers keep some rows, which will be passed over again."""
 
     key: str  # the same in every process, and for no other rows
     n_bytes: int  # of all parts together
@@ -19,16 +19,16 @@ class Mapper:
     """Where the work on each part runs. This one runs it here, and a subclass sends it to Ray."""
 
     def map(self, work: Callable[[int], Result], count: int) -> Iterator[Result]:
-        """work(0), ..., work(count - 1), in order. `work` must survive cloudpickle and may run twice."""
+        """Yield work(0), ..., work(count - 1), in order. `work` must survive cloudpickle and may run twice."""
         return map(work, range(count))
 
     def kept(self, keeping: Keeping, part: int, n_bytes: int, read: Callable[[], Iterable[Piece]]) -> Iterable[Piece]:
-        """What `read` gives for a part. A Ray worker answers from its memory where it can."""
+        """Return what `read` gives for a part. A Ray worker answers from its memory where it can."""
         return read()
 
 
 def same_mapper(mapper: Mapper) -> Mapper:
-    """For the `__reduce__` of a mapper that wraps another, and is unpickled as that one."""
+    """Return the mapper. A mapper that wraps another names this in `__reduce__`, to be unpickled as the other."""
     return mapper
 
 

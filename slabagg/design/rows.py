@@ -1,29 +1,48 @@
 """Rows in chunks, so that one piece of code serves an array, a folder of files and a cluster."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
+from itertools import chain
 
 import numpy as np
 
 from slabagg.design.batch import Batch, Design
 from slabagg.design.passes import Mapper, Result, fold_parts
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.threads import threaded_map
 
 CELLS_PER_CHUNK = 2**17  # a chunk and its copies stay in cache
-FEWEST_CHUNK_ROWS, MOST_CHUNK_CELLS = 2048, 2**22
+FEWEST_CHUNK_ROWS = 2048
+MOST_CHUNK_CELLS = 2**22
+ENTRIES_PER_TASK = 2**19  # about a millisecond's work, which repays handing it to a thread
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
 DENSE_EXPANSION = 16  # how many times larger a chunk may become when it is made dense
 PILOT_ROWS = 32768
 
 
 def split(batch: Batch) -> Iterator[Batch]:
-    """Cut to a size that suits the cache."""
+    """Cut a batch into chunks of a size that suits the cache."""
     design = batch.design
     least = design.n_features // DENSE_EXPANSION if design.n_features <= MOST_DIMENSIONS else 0
     per_row = max(1, least, design.n_entries // max(1, len(design)))
     size = max(min(FEWEST_CHUNK_ROWS, 1 + MOST_CHUNK_CELLS // per_row), CELLS_PER_CHUNK // per_row)
     return (batch.cut(first, first + size) for first in range(0, len(batch.y), size))
+
+
+def consecutive_runs(chunks: Iterable[Batch], fewest_entries: int) -> Iterator[list[Batch]]:
+    """Gather chunks into runs that, but for the last, have at least so many entries."""
+    run = []
+    entries = 0
+    for chunk in chunks:
+        run.append(chunk)
+        entries += chunk.design.n_entries + len(chunk.y)
+        if entries >= fewest_entries:
+            yield run
+            run = []
+            entries = 0
+    if run:
+        yield run
 
 
 class Rows(ABC):
@@ -36,11 +55,11 @@ class Rows(ABC):
 
     @abstractmethod
     def part(self, index: int) -> Iterator[Batch]:
-        """The chunks of one part, in order."""
+        """Yield the chunks of one part, in order."""
 
     @property
     def sources(self) -> Ints:
-        """Each feature's source column, as a number."""
+        """Return each feature's source column, as a number."""
         return np.arange(self.n_features)
 
     def chunks(self) -> Iterator[Batch]:
@@ -48,16 +67,21 @@ class Rows(ABC):
             yield from self.part(index)
 
     def fold(self, measure: Callable[[Batch], Result], merge: Callable[[Result, Result], Result]) -> Result:
-        """Merge the chunks' measures within each part, then the parts in order, so the sum is the same anywhere."""
+        """Merge the chunks' measures within each part, then the parts in order, so the sum is the same anywhere.
+
+        `measure` runs on several threads, so it must change nothing that it shares with its other calls.
+        """
         return fold_parts(self.mapper, partial(self._fold_part, measure, merge), merge, self.n_parts)
 
     def _fold_part(
         self, measure: Callable[[Batch], Result], merge: Callable[[Result, Result], Result], index: int
     ) -> Result:
-        return reduce(merge, map(measure, self.part(index)))
+        runs = consecutive_runs(self.part(index), ENTRIES_PER_TASK)
+        measures = threaded_map(lambda run: [measure(chunk) for chunk in run], runs)
+        return reduce(merge, chain.from_iterable(measures))
 
     def gather(self) -> tuple[Floats, Floats]:
-        """All rows in memory, for the methods that need them there."""
+        """Return all rows in memory, for the methods that need them there."""
         chunks = list(self.chunks())
         return np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.y for chunk in chunks])
 
@@ -68,10 +92,13 @@ class ArrayRows(Rows):
     def __init__(
         self, X: Floats | Design, y: Floats, weight: Floats | None = None, offset: Floats | None = None
     ) -> None:
-        self.weight, self.offset = weight, offset
+        self.weight = weight
+        self.offset = offset
         self.design = X if isinstance(X, Design) else Design.of_dense(np.ascontiguousarray(X, dtype=float))
         self.y = np.ascontiguousarray(y, dtype=float)
-        self.n_rows, self.n_features, self.n_parts = len(self.design), self.design.n_features, 1
+        self.n_rows = len(self.design)
+        self.n_features = self.design.n_features
+        self.n_parts = 1
 
     @classmethod
     def of(cls, batch: Batch) -> "ArrayRows":
@@ -92,24 +119,28 @@ class MappedRows(Rows):
     """Other rows, with each chunk changed as it is read."""
 
     def __init__(self, rows: Rows, change: Callable[[Batch], Batch], n_features: int) -> None:
-        self._rows, self._change, self.n_features = rows, change, n_features
-        self.n_rows, self.n_parts, self.mapper = rows.n_rows, rows.n_parts, rows.mapper
+        self._rows = rows
+        self._change = change
+        self.n_features = n_features
+        self.n_rows = rows.n_rows
+        self.n_parts = rows.n_parts
+        self.mapper = rows.mapper
 
     def part(self, index: int) -> Iterator[Batch]:
         return map(self._change, self._rows.part(index))
 
 
 def labelled_rows(rows: Rows, stride: int = 1) -> ArrayRows:
-    """Of every `stride`-th row, those with a label, in memory."""
+    """Copy into memory, of every `stride`-th row, those with a label."""
     pieces: list[Batch] = rows.fold(lambda chunk: [chunk.every(stride).labelled()], list.__add__)
     return ArrayRows.of(Batch.stacked(pieces))
 
 
 def pilot_rows(rows: Rows) -> ArrayRows:
-    """Evenly spaced labelled rows, on which a search can start cheaply."""
+    """Return evenly spaced labelled rows, on which a search can start cheaply."""
     return labelled_rows(rows, stride=(rows.n_rows // PILOT_ROWS) | 1)
 
 
 def add_fields(first: Result, second: Result) -> Result:
-    """The `merge` for measures that are named tuples of sums."""
+    """Merge measures that are named tuples of sums."""
     return type(first)(*(a + b for a, b in zip(first, second, strict=True)))  # type: ignore[call-overload]

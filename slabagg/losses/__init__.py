@@ -14,7 +14,7 @@ LOSSES: dict[str, tuple[str, ...]] = {
 
 
 def loss_class(name: str) -> Any:
-    """A subclass of `Loss`."""
+    """Return the subclass of `Loss` with this name."""
     if name not in LOSSES:
         raise InputError(f"loss must be one of {', '.join(LOSSES)}, not {name!r}")
     return import_module(f"slabagg.losses.{name}").LOSS

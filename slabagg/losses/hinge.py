@@ -12,10 +12,12 @@ from slabagg.numerics.compiled import compiled, inlined
 RATE = 0.3  # ηγ
 FACTOR = 1 + 2 * RATE  # the paper's 1 + 2ηγ
 SMOOTHING = 0.1  # the variance of a Gaussian noise on the margin, which gives the hinge a curvature
+LEAST_SD = 1e-12
 
 
 class HingeLoss(MarginLoss):
-    title, score_name = "hinge loss", "score"
+    title = "hinge loss"
+    score_name = "score"
     intervals = "sandwich intervals for the score with the least expected smoothed hinge loss"
 
     def issue(self, log_votes: Floats) -> Floats:
@@ -31,7 +33,7 @@ class HingeLoss(MarginLoss):
         return (1 + issued / self.margin) / 2
 
     def regret_bound(self, rank: int, comparator_loss: float) -> float:
-        """The theorem bounds the loss by a multiple of the comparator's, so the bound on regret grows with it."""
+        """Return a bound that grows with the comparator's loss, since the theorem allows a multiple of that."""
         return (FACTOR**2 - 1) * comparator_loss + FACTOR**2 * (7 * rank * math.log(math.pi * self.n_rows) + 1) / RATE
 
 
@@ -47,14 +49,27 @@ def mistake_cost() -> float:
     return 2 * RATE
 
 
-@compiled
+@inlined
+def issued_factor(right_vote: float, wrong_vote: float) -> float:
+    return math.exp(-mistake_cost() * wrong_vote)
+
+
 def newton_terms(margins: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
-    total, gradients, curvatures = 0.0, np.empty(len(margins)), np.empty(len(margins))
+    gradients = np.empty(len(margins))
+    curvatures = np.empty(len(margins))
+    return _fill_newton_terms(margins, weights, gradients, curvatures), gradients, curvatures
+
+
+@compiled
+def _fill_newton_terms(margins: Floats, weights: Floats, gradients: Floats, curvatures: Floats) -> float:
+    """Fill in the weighted derivatives of the smoothed loss, and return its weighted total. All arrays are (n,)."""
+    total = 0.0
     for i in range(len(margins)):
         log_mass, slope, curvature = tilted(margins[i], SMOOTHING)
         total -= weights[i] * log_mass
-        gradients[i], curvatures[i] = weights[i] * slope, weights[i] * max(curvature, 0.0)
-    return total, gradients, curvatures
+        gradients[i] = weights[i] * slope
+        curvatures[i] = weights[i] * curvature if curvature > 0 else 0.0
+    return total
 
 
 @inlined
@@ -64,7 +79,9 @@ def value(z: float) -> float:
 
 @inlined
 def vote(z: float) -> float:
-    return 0.0 if z < -1 else 1.0 if z > 1 else (1 + z) / 2
+    if z < -1:
+        return 0.0
+    return 1.0 if z > 1 else (1 + z) / 2
 
 
 @inlined
@@ -74,33 +91,47 @@ def negative_gradient(z: float) -> float:
 
 @compiled
 def tilted(mean: float, variance: float) -> tuple[float, float, float]:
-    """The tilted law is two truncated Gaussians that meet at z = 1; their masses go as 1 / hazard."""
-    sd = math.sqrt(max(variance, 1e-24))
+    """Integrate two truncated Gaussians that meet at z = 1, whose masses go as 1 / hazard."""
+    sd = _sd(variance)
     above = (mean - 1) / sd
     below = -above - RATE * sd
-    if above > 25:
+    if -above < normal.FAR_TAIL:
         return 0.0, 0.0, 0.0
-    if below > 25:
-        return RATE * (mean - 1) + (RATE * sd) ** 2 / 2, RATE, 0.0
-    if sd > 1e6 and below < -25:  # the hinge is a hard constraint at this scale, and the sum below would cancel
-        return normal.log_cdf(above), normal.hazard(above) / sd, normal.hazard_slope(above) / sd**2
-    hazard_above, hazard_below = normal.hazard(above), normal.hazard(below)
+    if -below < normal.FAR_TAIL:
+        return RATE * (mean - 1) + RATE * RATE * variance / 2, RATE, 0.0
+    if sd > 1e6 and below < normal.FAR_TAIL:  # the hinge is a hard constraint at this scale, and the sum would cancel
+        return normal.tilted_by_step(mean - 1, sd)
+    log_mass_above, hazard_above, _ = normal.tilted_by_step(above, 1.0)
+    hazard_below = normal.tilted_by_step(below, 1.0)[1]
     share_below = hazard_above / (hazard_above + hazard_below)
     share_above = hazard_below / (hazard_above + hazard_below)
-    kink = RATE * share_below * hazard_below / sd - RATE**2 * share_below * share_above
-    return normal.log_cdf(above) - math.log(share_above), RATE * share_below, kink
+    kink = RATE * share_below * hazard_below / sd - RATE * RATE * share_below * share_above
+    return log_mass_above - math.log(share_above), RATE * share_below, kink
 
 
 @compiled
 def mean_votes(mean: float, variance: float) -> tuple[float, float]:
-    sd = math.sqrt(max(variance, 1e-24))
+    sd = _sd(variance)
     if sd > 1e4:  # the ramp is a step at this scale, and the difference below would cancel
         lesser = normal.cdf(-abs(mean) / sd)
     else:
-        lesser = max(0.0, (_mean_positive_part(1 - abs(mean), sd) - _mean_positive_part(-1 - abs(mean), sd)) / 2)
-    return (lesser, 1 - lesser) if mean > 0 else (1 - lesser, lesser)
+        lesser = (_mean_positive_part(1 - abs(mean), sd) - _mean_positive_part(-1 - abs(mean), sd)) / 2
+    if not lesser > 0:
+        lesser = 0.0
+    if mean > 0:
+        return lesser, 1 - lesser
+    return 1 - lesser, lesser
+
+
+@inlined
+def _sd(variance: float) -> float:
+    return LEAST_SD if variance < LEAST_SD * LEAST_SD else math.sqrt(variance)
 
 
 @inlined
 def _mean_positive_part(mean: float, sd: float) -> float:
-    return mean * normal.cdf(mean / sd) + sd * normal.pdf(mean / sd)
+    """Return E max(z, 0) for a Gaussian z."""
+    z = mean / sd
+    if -abs(z) < normal.FAR_TAIL:
+        return mean if mean > 0 else 0.0
+    return mean * normal.cdf(z) + sd * normal.pdf(z)

@@ -29,15 +29,15 @@ class Loss(ABC):
 
     @abstractmethod
     def issue(self, log_votes: Floats) -> Floats:
-        """The prediction, from the logs of the mixture's votes (n, 2) for the lower and the upper outcome."""
+        """Return the prediction, from the logs of the mixture's votes (n, 2) for the lower and the upper outcome."""
 
     @abstractmethod
     def of_predictions(self, issued: Floats, y: Floats) -> Floats:
-        """Each round's loss; NaN where there is no label."""
+        """Return each round's loss, or NaN where there is no label."""
 
     @abstractmethod
     def of_best_constant(self, mean: float, variance: float) -> float:
-        """The least loss a row of a constant prediction, for labels with these moments."""
+        """Return the least loss a row of a constant prediction, for labels with these moments."""
 
 
 @dataclass(frozen=True)
@@ -49,37 +49,41 @@ class MarginLoss(Loss):
 
     @abstractmethod
     def positive_vote(self, issued: float) -> float:
-        """The share of the votes for +1 that a prediction stands for."""
+        """Return the share of the votes for +1 that a prediction stands for."""
 
     @abstractmethod
     def regret_bound(self, rank: int, comparator_loss: float) -> float:
-        """What the theorem allows the total loss above the comparator's."""
+        """Return what the theorem allows the total loss above the comparator's."""
 
 
 class LogLikelihoodLoss(MarginLoss):
     """Minus the log of a label's probability, which is smooth in the margin. The prediction is that of +1."""
 
-    title, column, gives_probabilities = "log loss", "p_positive", True
+    title = "log loss"
+    column = "p_positive"
+    gives_probabilities = True
     intervals = "credible intervals under a weak prior, close to maximum likelihood's"
     steepest_slope: ClassVar[float] = math.inf
 
     @staticmethod
     @abstractmethod
     def derivatives(margins: Floats) -> Derivatives:
-        """To full precision, for the certificate."""
+        """Return the loss and its derivatives to full precision, for the certificate."""
 
     @staticmethod
     @abstractmethod
     def dual_values(a: Floats) -> Floats:
-        """φ(a) = inf over margins z of loss(z) + a z, for a from 0 to the steepest slope."""
+        """Return φ(a) = inf over margins z of loss(z) + a z, for a from 0 to the steepest slope."""
 
     def issue(self, log_votes: Floats) -> Floats:
-        """The floor costs about one nat at most, and keeps a sampler's zero from becoming an infinite loss."""
+        """Return the probability of +1, with a floor that costs under a nat and keeps every loss finite."""
         floor = probability_floor(self.n_rows)
         return floor + (1 - 2 * floor) * positive_share(log_votes)
 
     def of_predictions(self, issued: Floats, y: Floats) -> Floats:
-        return -np.log(np.where(y > 0, issued, 1 - issued)) * np.abs(y)
+        losses = -np.log(np.where(y > 0, issued, 1 - issued))
+        losses[np.isnan(y)] = np.nan
+        return losses
 
     def of_best_constant(self, mean: float, variance: float) -> float:
         return float(entr(max(1 + mean, 0) / 2) + entr(max(1 - mean, 0) / 2))
@@ -89,9 +93,10 @@ class LogLikelihoodLoss(MarginLoss):
 
 
 def positive_share(log_votes: Floats) -> Floats:
+    """Return the share of the votes that is for the upper outcome, from their logs (n, 2)."""
     return 1 / (1 + np.exp(np.minimum(log_votes[:, 0] - log_votes[:, 1], 700)))
 
 
 def probability_floor(n_rows: int) -> float:
-    """The least probability that is issued for either of two classes."""
+    """Return the least probability that is issued for either of two classes."""
     return 1 / (2 * max(n_rows, 1000))

@@ -1,4 +1,4 @@
-"""The margin losses for compiled code, which takes a loss as a number, since functions would defeat its cache.
+"""The margin losses for compiled code, which takes a `LossKind`, since a function would defeat its cache.
 
 Each module in `MARGIN_LOSSES` defines these, where z is a margin and the likelihood is exp(-value):
 
@@ -8,47 +8,75 @@ Each module in `MARGIN_LOSSES` defines these, where z is a margin and the likeli
     tilted(mean, variance)      for Gaussian z: log E exp(-value), its derivative in the mean, and minus its second
     mean_votes(mean, variance)  for a Gaussian score ⟨x, θ⟩: the expected votes for -1 and +1
     mistake_cost()              of a wrong certain prediction: infinite if an expert's weight is its likelihood
+    issued_factor(right, wrong) what a label multiplies an expert's weight by, given the votes that it issued
     newton_terms(margins, w)    weighted and smoothed if need be: the total value, negative gradients, curvatures
-    log_votes(margins)          log vote(z) for an array, uncompiled
+    log_votes(margins)          log vote(z) for an array
+
+The last two are for Python. This module offers the others with a kind as their first argument.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
+
+from numba.extending import overload
 
 from slabagg.losses import hinge, logistic
-from slabagg.numerics.compiled import inlined, inlined_closure
+from slabagg.numerics.compiled import KERNEL_OPTIONS
 
-MARGIN_LOSSES = (logistic, hinge)
-KINDS = {module.__name__.rpartition(".")[2]: kind for kind, module in enumerate(MARGIN_LOSSES)}
 LEAST_VOTE = 1e-300
 
 
-def _switch(name: str, own_kind: int = 0) -> Any:
-    """The function of that name, with the loss's number as its first argument."""
-    own = getattr(MARGIN_LOSSES[own_kind], name)
-    later: Any = _switch(name, own_kind + 1) if own_kind + 1 < len(MARGIN_LOSSES) else None
+class LossKind(NamedTuple):
+    """A loss's place in `MARGIN_LOSSES`. Each loss has a subclass, so a kernel is compiled for that loss alone."""
 
-    def case(kind: int, *arguments: Any) -> Any:
-        return own(*arguments) if kind == own_kind else later(kind, *arguments)
+    number: int
 
-    def last_case(kind: int, *arguments: Any) -> Any:
-        if kind != own_kind:
-            raise ValueError("unknown loss")
-        return own(*arguments)
-
-    return inlined_closure(case if later else last_case, f"{name}_from_{own_kind}")
+    def __index__(self) -> int:
+        return self.number
 
 
-value, negative_gradient, vote = map(_switch, ("value", "negative_gradient", "vote"))
-tilted, mean_votes, mistake_cost, newton_terms = map(_switch, ("tilted", "mean_votes", "mistake_cost", "newton_terms"))
+class LogisticKind(LossKind):
+    pass
 
 
-@inlined
-def issued_factor(kind: int, right_vote: float, wrong_vote: float) -> float:
-    """What a label multiplies an expert's weight by, given the votes that the expert issued."""
-    return right_vote if mistake_cost(kind) == math.inf else math.exp(-mistake_cost(kind) * wrong_vote)
+class HingeKind(LossKind):
+    pass
 
 
-def mistake_cost_of(kind: int) -> float:
-    """`mistake_cost`, for Python, where the switch would have to be compiled first."""
+MARGIN_LOSSES = (logistic, hinge)
+KINDS: dict[str, Any] = {"logistic": LogisticKind(0), "hinge": HingeKind(1)}
+
+
+def _for_any_kind(name: str) -> Any:
+    """Return a function, for Python and for kernels, that calls the function of this name in a kind's module."""
+    functions = {type(kind): getattr(MARGIN_LOSSES[kind], name) for kind in KINDS.values()}
+
+    def call(kind: LossKind, *arguments: Any) -> Any:
+        return functions[type(kind)](*arguments)
+
+    @overload(call, jit_options=KERNEL_OPTIONS | {"forceinline": True})
+    def choose(kind: Any, *arguments: Any) -> Any:
+        function = functions[kind.instance_class]
+
+        def call_chosen(kind: Any, *arguments: Any) -> Any:
+            return function(*arguments)
+
+        call_chosen.__qualname__ = name  # the linker tells stored functions apart by name and argument types
+        return call_chosen
+
+    call.__name__ = name
+    call.__qualname__ = name
+    return call
+
+
+value = _for_any_kind("value")
+negative_gradient = _for_any_kind("negative_gradient")
+vote = _for_any_kind("vote")
+tilted = _for_any_kind("tilted")
+mean_votes = _for_any_kind("mean_votes")
+mistake_cost = _for_any_kind("mistake_cost")
+issued_factor = _for_any_kind("issued_factor")
+
+
+def mistake_cost_of(kind: Any) -> float:
+    """Return `mistake_cost` without compiling it."""
     return MARGIN_LOSSES[kind].mistake_cost.py_func()

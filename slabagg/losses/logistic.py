@@ -18,7 +18,8 @@ SMALL_VARIANCE = 0.05  # below it, a first-order expansion is as good as the pro
 
 
 class LogisticLoss(LogLikelihoodLoss):
-    score_name, steepest_slope = "log-odds", 1.0
+    score_name = "log-odds"
+    steepest_slope = 1.0
 
     @staticmethod
     def derivatives(margins: Floats) -> Derivatives:
@@ -32,7 +33,7 @@ class LogisticLoss(LogLikelihoodLoss):
         return entr(a) - xlog1py(1 - a, -a)
 
     def regret_bound(self, rank: int, comparator_loss: float) -> float:
-        """6 d log(eT). With no dimension, the floor's cost is all the regret that there can be."""
+        """Return 6 d log(eT). With no dimension, the floor's cost is all the regret that there can be."""
         return 6 * max(rank, 1) * math.log(math.e * self.n_rows)
 
 
@@ -48,15 +49,27 @@ def mistake_cost() -> float:
     return math.inf
 
 
-@compiled
+@inlined
+def issued_factor(right_vote: float, wrong_vote: float) -> float:
+    return right_vote
+
+
 def newton_terms(margins: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
-    total, gradients, curvatures = 0.0, np.empty(len(margins)), np.empty(len(margins))
+    gradients = np.empty(len(margins))
+    curvatures = np.empty(len(margins))
+    return _fill_newton_terms(margins, weights, gradients, curvatures), gradients, curvatures
+
+
+@compiled
+def _fill_newton_terms(margins: Floats, weights: Floats, gradients: Floats, curvatures: Floats) -> float:
+    """Fill in w σ(-z) and w σ(z) σ(-z), and return Σ w log(1 + exp(-z)). All arrays are (n,)."""
+    total = 0.0
     for i in range(len(margins)):
         total += weights[i] * value(margins[i])
     for i in range(len(margins)):
-        gradients[i] = weights[i] * negative_gradient(margins[i])
+        gradients[i] = weights[i] * vote(-margins[i])
         curvatures[i] = gradients[i] * vote(margins[i])
-    return total, gradients, curvatures
+    return total
 
 
 @inlined
@@ -66,8 +79,8 @@ def value(z: float) -> float:
 
 @inlined
 def vote(z: float) -> float:
-    e = exp_negative(abs(z))
-    return (e if z < 0 else 1.0) / (1 + e)
+    odds = exp_negative(abs(z))
+    return (odds if z < 0 else 1.0) / (1 + odds)
 
 
 @inlined
@@ -77,15 +90,16 @@ def negative_gradient(z: float) -> float:
 
 @inlined
 def tilted(mean: float, variance: float) -> tuple[float, float, float]:
-    if variance < SMALL_VARIANCE:
-        p, q = vote(mean), vote(-mean)
-        half = variance / 2
-        return (
-            half * q * (q - p) - value(mean),
-            q + half * p * q * (p - 3 * q),
-            p * q * (1 + half * ((q - p) * (3 * q - p) - 4 * p * q)),
-        )
-    return _tilted_widely(mean, variance)
+    if not variance < SMALL_VARIANCE:
+        return _tilted_by_probits(mean, variance)
+    # E f(z) ≈ f(mean) + f''(mean) variance / 2.
+    p = vote(mean)
+    q = vote(-mean)
+    half = variance / 2
+    log_mass = half * q * (q - p) - value(mean)
+    slope = q + half * p * q * (p - 3 * q)
+    curvature = p * q * (1 + half * ((q - p) * (3 * q - p) - 4 * p * q))
+    return log_mass, slope, curvature
 
 
 @inlined
@@ -94,31 +108,34 @@ def mean_votes(mean: float, variance: float) -> tuple[float, float]:
         lesser = vote(-abs(mean))
         lesser *= 1 + variance / 2 * (1 - lesser) * (1 - 2 * lesser)
     else:
-        lesser = math.exp(_tilted_widely(-abs(mean), variance)[0])
-    return (lesser, 1 - lesser) if mean > 0 else (1 - lesser, lesser)
-
-
-@compiled
-def _tilted_widely(mean: float, variance: float) -> tuple[float, float, float]:
-    if mean < -variance / 2:  # σ(z) = exp(z) σ(-z) keeps the true exponential tail, which probits lack
-        log_mass, slope, curvature = _tilted_by_probits(-mean - variance, variance)
-        return log_mass + mean + variance / 2, 1 - slope, curvature
-    return _tilted_by_probits(mean, variance)
+        lesser = math.exp(_tilted_by_probits(-abs(mean), variance)[0])
+    if mean > 0:
+        return lesser, 1 - lesser
+    return 1 - lesser, lesser
 
 
 @compiled
 def _tilted_by_probits(mean: float, variance: float) -> tuple[float, float, float]:
-    spread = math.sqrt(PROBIT_WIDTHS[-1] ** 2 + variance)
-    if mean < -25 * spread:  # the variance is then so large that the sigmoid is a step
-        z = mean / spread
-        return normal.log_cdf(z), normal.hazard(z) / spread, normal.hazard_slope(z) / spread**2
-    mass = first = second = 0.0
-    for k in range(len(PROBIT_WEIGHTS)):
-        inverse = 1 / math.sqrt(PROBIT_WIDTHS[k] ** 2 + variance)
-        z = mean * inverse
-        density = PROBIT_WEIGHTS[k] * normal.pdf(z) * inverse
-        mass += PROBIT_WEIGHTS[k] * normal.cdf(z)
-        first += density
-        second += density * z * inverse
-    slope = first / mass
-    return math.log(mass), slope, slope * slope + second / mass
+    """Compute `tilted` from E Φ(z / width) = Φ(mean / √(width² + variance))."""
+    is_reflected = mean < -variance / 2  # σ(z) = exp(z) σ(-z) keeps the true exponential tail, which probits lack
+    centre = -mean - variance if is_reflected else mean
+    spread = math.sqrt(PROBIT_WIDTHS[-1] * PROBIT_WIDTHS[-1] + variance)
+    if centre < normal.FAR_TAIL * spread:  # the variance is then so large that the sigmoid is a step
+        log_mass, slope, curvature = normal.tilted_by_step(centre, spread)
+    else:
+        mass = 0.0
+        first = 0.0
+        second = 0.0
+        for k in range(len(PROBIT_WEIGHTS)):
+            inverse = 1 / math.sqrt(PROBIT_WIDTHS[k] * PROBIT_WIDTHS[k] + variance)
+            z = centre * inverse
+            density = PROBIT_WEIGHTS[k] * normal.pdf(z) * inverse
+            mass += PROBIT_WEIGHTS[k] * normal.cdf(z)
+            first += density
+            second += density * z * inverse
+        log_mass = math.log(mass)
+        slope = first / mass
+        curvature = slope * slope + second / mass
+    if is_reflected:
+        return log_mass + mean + variance / 2, 1 - slope, curvature
+    return log_mass, slope, curvature

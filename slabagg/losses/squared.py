@@ -23,8 +23,10 @@ class SquaredLoss(Loss):
     """Vovk's rule for a response within `bound` of `centre`: exponential weights at η = 1 / (2m²)."""
 
     rate: ClassVar[float] = 1 / 2  # η m²
+    title = "squared error"
+    score_name = "prediction"
+    intervals = "those of least squares, with Student's t"
 
-    title, score_name, intervals = "squared error", "prediction", "those of least squares, with Student's t"
     centre: float
     bound: float
 
@@ -50,16 +52,16 @@ class SquaredLoss(Loss):
         return Coefficients(estimate, self.bound * coefficients.sd)
 
     def clipped(self, mean: Floats) -> RidgeForecast:
-        """The plain prediction nearest to `mean` that the response can reach."""
+        """Return the plain prediction nearest to `mean` that the response can reach."""
         return RidgeForecast(np.clip(mean, -1, 1), np.ones_like(mean))
 
     def log_gain(self, forecast: RidgeForecast, y: Floats | float) -> Floats:
-        """log E exp(-η (y - ⟨x, θ⟩)²), by which a label changes a log-weight."""
+        """Return log E exp(-η (y - ⟨x, θ⟩)²), by which a label changes a log-weight."""
         mean, shrink = forecast
         return np.log(np.maximum(shrink, TINY)) / 2 - self.rate * shrink * (y - mean) * (y - mean)
 
     def votes(self, forecast: RidgeForecast) -> Floats:
-        """The log-votes of an expert of weight 1, along a new last axis."""
+        """Return the log-votes of an expert of weight 1, along a new last axis."""
         return np.stack([self.log_gain(forecast, outcome) for outcome in OUTCOMES], axis=-1)
 
     def issue(self, log_votes: Floats) -> Floats:

@@ -22,7 +22,7 @@ class DoubleDouble(NamedTuple):
 
     @classmethod
     def sum_of(cls, first: Floats, second: Floats) -> "DoubleDouble":
-        """Exactly, by Knuth's two-sum."""
+        """Add exactly, by Knuth's two-sum."""
         total = first + second
         part = total - first
         return cls(total, (first - (total - part)) + (second - part))
@@ -32,13 +32,16 @@ class DoubleDouble(NamedTuple):
         return self.sum_of(high, error + self.low + other.low)
 
     def times(self, other: "DoubleDouble") -> "DoubleDouble":
-        """The matrix product A B, to within ((p + 3) ε)² |A| |B| for an inner size p."""
-        return self.sum_of(*_product(*map(np.ascontiguousarray, (*self, *other))))
+        """Return the matrix product A B, to within ((p + 3) ε)² |A| |B| for an inner size p."""
+        sums = np.zeros((len(self.high), other.high.shape[1]))
+        remainders = np.zeros_like(sums)
+        _add_product(*map(np.ascontiguousarray, (*self, *other)), sums, remainders)
+        return self.sum_of(sums, remainders)
 
 
 @intrinsic
 def fused_multiply_add(_typing_context: Any, _a: Any, _b: Any, _c: Any) -> Any:
-    """a b + c with one rounding, for compiled code."""
+    """Compute a b + c with one rounding, for compiled code."""
 
     def build(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.fma(*arguments)
@@ -49,32 +52,27 @@ def fused_multiply_add(_typing_context: Any, _a: Any, _b: Any, _c: Any) -> Any:
 fma: Any = fused_multiply_add
 
 
+def weighted_sum(weights: Floats, rows: Floats) -> Floats:
+    """Return Σ weightₜ rowₜ for rows (n, k), to within 2 ε Σ |weightₜ rowₜ| for n up to 10⁷."""
+    weights = np.ascontiguousarray(weights)[None]
+    rows = np.ascontiguousarray(rows)
+    return DoubleDouble.of(weights).times(DoubleDouble(rows, np.zeros_like(rows))).high[0]
+
+
 @compiled_strictly
-def _product(a_high: Floats, a_low: Floats, b_high: Floats, b_low: Floats) -> tuple[Floats, Floats]:
-    """(n, p) by (p, k): the rounded sums of the leading products, and the sums of all that they leave out."""
-    sums, rests = np.zeros((len(a_high), b_high.shape[1])), np.zeros((len(a_high), b_high.shape[1]))
-    for t in range(len(a_high)):
-        total, rest = sums[t], rests[t]
-        for j in range(len(b_high)):
-            a, small, high, low = a_high[t, j], a_low[t, j], b_high[j], b_low[j]
-            for i in range(len(total)):
-                term, old = a * high[i], total[i]
+def _add_product(
+    a_high: Floats, a_low: Floats, b_high: Floats, b_low: Floats, sums: Floats, remainders: Floats
+) -> None:
+    """Add the leading products of (n, p) by (p, k) to `sums`, and all that their rounding drops to `remainders`."""
+    for t in range(a_high.shape[0]):
+        for j in range(b_high.shape[0]):
+            high = a_high[t, j]
+            low = a_low[t, j]
+            for i in range(b_high.shape[1]):
+                term = high * b_high[j, i]
+                old = sums[t, i]
                 new = old + term
                 part = new - old
-                lost = (old - (new - part)) + (term - part) + fma(a, high[i], -term)
-                total[i], rest[i] = new, rest[i] + (lost + (a * low[i] + small * high[i]))
-    return sums, rests
-
-
-@compiled_strictly
-def weighted_sum(weights: Floats, rows: Floats) -> Floats:
-    """Σ weightₜ rowₜ for rows (n, k), to within 2 ε Σ |weightₜ rowₜ| for n up to 10⁷."""
-    total, rest = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
-    for t in range(len(rows)):
-        weight, row = weights[t], rows[t]
-        for i in range(len(total)):
-            term, old = weight * row[i], total[i]
-            new = old + term
-            part = new - old
-            total[i], rest[i] = new, rest[i] + ((old - (new - part)) + (term - part))
-    return total + rest
+                dropped = (old - (new - part)) + (term - part) + fma(high, b_high[j, i], -term)
+                sums[t, i] = new
+                remainders[t, i] += dropped + (high * b_low[j, i] + low * b_high[j, i])

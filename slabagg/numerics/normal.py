@@ -4,37 +4,33 @@ import math
 
 from slabagg.numerics.compiled import inlined
 
+FAR_TAIL = -25.0  # below it, ratios of the density and the distribution function come from a continued fraction
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+ROOT_HALF = math.sqrt(0.5)
+PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
+
 
 @inlined
 def cdf(z: float) -> float:
-    return 0.5 * math.erfc(-z * 0.7071067811865476)
+    return 0.5 * math.erfc(-z * ROOT_HALF)
 
 
 @inlined
 def pdf(z: float) -> float:
-    return 0.3989422804014327 * math.exp(-0.5 * z * z)
+    return PEAK_DENSITY * math.exp(-0.5 * z * z)
 
 
 @inlined
-def log_cdf(z: float) -> float:
-    if z > -25.0:
-        return math.log(cdf(z))
-    return -0.5 * z * z - 0.9189385332046727 - math.log(hazard(z))
-
-
-@inlined
-def hazard(z: float) -> float:
-    """pdf(z) / cdf(z), also where both underflow."""
-    return pdf(z) / cdf(z) if z > -25.0 else -z + _hazard_excess(z)
-
-
-@inlined
-def hazard_slope(z: float) -> float:
-    """Minus the derivative of the hazard, which lies between 0 and 1."""
-    ratio = hazard(z)
-    return ratio * (z + ratio if z > -25.0 else _hazard_excess(z))
-
-
-@inlined
-def _hazard_excess(z: float) -> float:
-    return 1 / (-z + 2 / (-z + 3 / (-z + 4 / -z)))  # Laplace's continued fraction
+def tilted_by_step(mean: float, sd: float) -> tuple[float, float, float]:
+    """Return log Φ(mean / sd), its derivative in the mean, and minus its second, also where Φ underflows."""
+    z = mean / sd
+    if z > FAR_TAIL:
+        mass = cdf(z)
+        log_mass = math.log(mass)
+        hazard = pdf(z) / mass
+        excess = z + hazard
+    else:
+        excess = 1 / (-z + 2 / (-z + 3 / (-z + 4 / -z)))  # Laplace's continued fraction
+        hazard = excess - z
+        log_mass = -0.5 * z * z - LOG_ROOT_TWO_PI - math.log(hazard)
+    return log_mass, hazard / sd, hazard * excess / (sd * sd)

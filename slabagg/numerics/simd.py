@@ -19,7 +19,7 @@ def _float_from_bits(_typing_context: Any, _bits: Any) -> Any:
 
 @inlined
 def exp_negative(a: float) -> float:
-    """exp(-a) for a ≥ 0. It stops at exp(-300), so that products of it are never slow subnormal numbers."""
+    """Return exp(-a) for a ≥ 0. It stops at exp(-300), so that products of it are never slow subnormal numbers."""
     a = a if a < 300.0 else 300.0
     halvings = np.int32(a * 1.4426950408889634 + 0.5)
     r = halvings * 0.6931471805599453 - a
@@ -30,8 +30,8 @@ def exp_negative(a: float) -> float:
 
 @inlined
 def log1p_unit(e: float) -> float:
-    """log(1 + e) for e in [0, 1], by the series of 2 atanh(e / (2 + e))."""
+    """Return log(1 + e) for e in [0, 1], by the series of 2 atanh(e / (2 + e))."""
     s = e / (2 + e)
-    q = s * s + 1e-30
+    q = s * s + 1e-30  # keeps its powers from being subnormal
     tail = 1 / 9 + q * (1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17))))
     return 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * tail))))

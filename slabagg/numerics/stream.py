@@ -17,14 +17,16 @@ Stream = NDArray[np.uint64]
 
 
 def new_stream(*key: int | str) -> Stream:
+    """Start the stream that a key determines."""
     digest = hashlib.blake2b("/".join(map(str, key)).encode(), digest_size=8).digest()
     return np.array([int.from_bytes(digest, "little")], np.uint64)
 
 
 @compiled
 def uniforms(stream: Stream, count: int) -> Floats:
-    """Strictly between 0 and 1."""
-    out, state = np.empty(count), stream[0]
+    """Draw numbers that are uniform strictly between 0 and 1."""
+    out = np.empty(count)
+    state = stream[0]
     for i in range(count):
         state += np.uint64(0x9E3779B97F4A7C15)
         bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -36,16 +38,19 @@ def uniforms(stream: Stream, count: int) -> Floats:
 
 @compiled
 def normals(stream: Stream, height: int, width: int) -> Floats:
-    """By Marsaglia's polar method."""
+    """Draw a matrix of standard normal numbers, by Marsaglia's polar method."""
     count = height * width
-    out, filled = np.empty(count + 1), 0
+    out = np.empty(count + 1)
+    filled = 0
     while filled < count:
         pairs = uniforms(stream, 2 * ((count - filled) * 2 // 3 + 4))
         for i in range(0, len(pairs), 2):
-            a, b = 2 * pairs[i] - 1, 2 * pairs[i + 1] - 1
+            a = 2 * pairs[i] - 1
+            b = 2 * pairs[i + 1] - 1
             square = a * a + b * b
             if square < 1 and filled < count:
                 factor = math.sqrt(-2 * math.log(square) / square)
-                out[filled], out[filled + 1] = a * factor, b * factor
+                out[filled] = a * factor
+                out[filled + 1] = b * factor
                 filled += 2
     return out[:count].reshape(height, width)

@@ -8,7 +8,7 @@ WORKING_ROWS = 200
 
 
 def max_margin_direction(signed: Floats) -> Floats | None:
-    """The unit w with the largest least margin on the rows (each times its label); None if none separates them."""
+    """Find the unit w with the largest least margin on the rows (each times its label), or None if none separates."""
     from scipy.optimize import nnls  # late: it takes a third of a second, and a fit to many rows never needs it
 
     if not signed.size:
@@ -22,7 +22,7 @@ def max_margin_direction(signed: Floats) -> Floats | None:
 
 
 def max_margin_direction_of_many(signed: Floats) -> Floats | None:
-    """The same in time linear in the rows: only the worst-placed ones are ever handed to the solver."""
+    """Find `max_margin_direction` in time linear in the rows, by handing the solver only the worst-placed ones."""
     working = np.arange(min(len(signed), WORKING_ROWS))
     while (direction := max_margin_direction(signed[working])) is not None:
         margins = signed @ direction

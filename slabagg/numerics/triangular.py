@@ -20,7 +20,7 @@ def dot(first: Floats, second: Floats) -> float:
 
 @compiled
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, from the lower triangle."""
+    """Return the lower factor, from the lower triangle."""
     size = len(matrix)
     factor = np.zeros((size, size))
     for i in range(size):
@@ -31,12 +31,14 @@ def cholesky(matrix: Floats) -> Floats:
             if j < i:
                 factor[i, j] = value / factor[j, j]
             else:
-                factor[i, i] = math.sqrt(max(value, LEAST_PIVOT * matrix[i, i], 1e-300))
+                least = LEAST_PIVOT * abs(matrix[i, i]) + 1e-300
+                factor[i, i] = math.sqrt(least if value < least else value)
     return factor
 
 
 @compiled
 def inverse_lower(factor: Floats) -> Floats:
+    """Invert a lower triangular matrix by forward substitution."""
     size = len(factor)
     inverse = np.zeros((size, size))
     for i in range(size):
