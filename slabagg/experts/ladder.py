@@ -7,9 +7,10 @@ import numpy as np
 
 from slabagg.design.frame import Frame
 from slabagg.experts.group import Expert
-from slabagg.experts.one_slab import OneSlab, mapped
+from slabagg.experts.one_slab import OneSlab, standardized
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
 from slabagg.experts.samplers.gaussian.rungs import Rungs
+from slabagg.losses.kernels import LossKind
 
 
 class Geometry(NamedTuple):
@@ -32,6 +33,7 @@ LADDER_ENTRY = 1e8
 
 
 def ladder_rungs(frame: Frame) -> Rungs:
+    """Return a prior for each geometry and scale, in the frame's coordinates."""
     shapes = [frame.spreads ** (2 * geometry.power) for geometry in GEOMETRIES]
     variances = np.concatenate([np.outer(SCALES**2, shape * len(shape) / (shape.sum() or 1)) for shape in shapes])
     if frame.intercept:
@@ -45,13 +47,15 @@ def describe_rung(rung: int) -> str:
 
 
 class Ladder(OneSlab):
-    key, family = "ladder", "ladder"
+    key = "ladder"
+    family = "ladder"
     n_experts = len(SCALES) * len(GEOMETRIES) * len(READOUTS)
     sampler: GaussianSampler
 
-    def __init__(self, kind: int, frame: Frame, mass: float) -> None:
-        coordinates = mapped(frame, np.eye(frame.rank), LADDER_ENTRY)
-        super().__init__(GaussianSampler(kind, ladder_rungs(frame)), coordinates, mass)
+    def __init__(self, kind: LossKind, frame: Frame, mass: float) -> None:
+        sampler = GaussianSampler(kind, ladder_rungs(frame), frame.basis)
+        super().__init__(sampler, standardized(frame, LADDER_ENTRY), mass)
+        self.frame = frame
 
     def experts(self) -> list[Expert]:
         return [

@@ -12,7 +12,10 @@ from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.whitening import whiten
 from slabagg.experts.group import Expert, Group
 from slabagg.experts.samplers.diagnostics import describe_sampling
+from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
+from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.sampler import Sampler
+from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
 
 PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
@@ -23,22 +26,26 @@ def paper_alpha(n_rows: int) -> float:
 
 
 def slab_coordinates(X: Floats, intercept: bool, alpha: float) -> Floats:
-    """A slab's rows in the coordinates that make the paper's prior, exp(-α θᵀ(Σxxᵀ)θ), standard normal."""
+    """Return a slab's rows in the coordinates that make the paper's prior, exp(-α θᵀ(Σxxᵀ)θ), standard normal."""
     return whiten(X, intercept) / math.sqrt(2 * alpha)
 
 
 def prior_shape(gram: Floats, alpha: float) -> Floats:
-    """The same from Σxxᵀ alone, as for rows that stream: the rows times this matrix."""
+    """Return the matrix that takes rows to such coordinates, from Σxxᵀ alone, as for rows that stream."""
     values, vectors = np.linalg.eigh(gram)
     return vectors / np.sqrt(2 * alpha * np.maximum(values, PRIOR_EIGENVALUE_FLOOR * values.max(initial=0.0)))
 
 
 class OneSlab(Group):
-    key, family, n_experts = "full_slab", "full slab", 1
+    key = "full_slab"
+    family = "full slab"
+    n_experts = 1
     stored = {"log_weight": "log_weight", "sampler": "sampler"}
 
     def __init__(self, sampler: Sampler, coordinates: Callable[[Batch], Floats], mass: float) -> None:
-        self.sampler, self.coordinates, self.log_weight = sampler, coordinates, math.log(mass)
+        self.sampler = sampler
+        self.coordinates = coordinates
+        self.log_weight = math.log(mass)
 
     def play(self, block: Batch) -> Floats:
         votes, self.log_weight = self.sampler.play(self.coordinates(block), block.y).weighted(self.log_weight)
@@ -51,7 +58,24 @@ class OneSlab(Group):
         return describe_sampling(self.sampler.tallies())
 
 
+def gaussian_full_slab(kind: LossKind, frame: Frame, mass: float) -> OneSlab:
+    """Make the full slab under the paper's prior, in Gaussian form."""
+    matrix = frame.basis @ prior_shape(frame.gram, paper_alpha(frame.n_rows))
+    sampler = GaussianSampler(kind, Rungs.standard(frame.rank), matrix)
+    return OneSlab(sampler, standardized(frame, LONGEST_ENTRY), mass)
+
+
+def standardized(frame: Frame, longest_entry: float) -> Callable[[Batch], Floats]:
+    """Return the coordinates that are a block's standardized rows."""
+    return partial(_standardize, frame, longest_entry)
+
+
+def _standardize(frame: Frame, longest_entry: float, block: Batch) -> Floats:
+    return frame.standardized(block.X, longest_entry)
+
+
 def looked_up(U: Floats) -> Callable[[Batch], Floats]:
+    """Return the coordinates that are the rows of U at a block's positions."""
     return partial(_look_up, U)
 
 

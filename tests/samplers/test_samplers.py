@@ -4,7 +4,8 @@ from quadrature import ewa, logistic_sample, under_paper_prior, with_intercept
 from scipy.special import log_expit
 
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
-from slabagg.experts.samplers.gaussian.propagation import _project, settle
+from slabagg.experts.samplers.gaussian.propagation import project as _project
+from slabagg.experts.samplers.gaussian.propagation import settle
 from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.gaussian.scores import log_evidence
 from slabagg.experts.samplers.smc.particles import ParticleSampler
@@ -41,7 +42,13 @@ def test_particles_match_quadrature(name, loss):
         assert gains.min() < np.log(1 / PARTICLES), "plain reweighting could have coped with this sequence"
 
 
-@pytest.mark.parametrize("sampler", [ParticleSampler(0, 0, 64, new_stream(0)), GaussianSampler(0, Rungs.standard(0))])
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        ParticleSampler(kernels.KINDS["logistic"], 0, 64, new_stream(0)),
+        GaussianSampler(kernels.KINDS["logistic"], Rungs.standard(0)),
+    ],
+)
 def test_a_slab_with_no_span_predicts_one_half(sampler):
     forecast = sampler.play(np.zeros((5, 0)), np.ones(5))
     np.testing.assert_allclose(forecast.log_votes, np.log(0.5))

@@ -1,6 +1,6 @@
 """The contract between one partial EWA and the experts that use it."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,15 +15,15 @@ class Forecast(NamedTuple):
     log_gains: Floats  # (n,): the change in the expert's log-weight; 0 where there was no label
 
     @classmethod
-    def of(cls, kind: int, votes: Floats, y: Floats, log_evidence: Floats) -> "Forecast":
-        """A likelihood weighs an expert by its evidence, and any other loss by the votes that it issued."""
+    def of(cls, kind: Any, votes: Floats, y: Floats, log_evidence: Floats) -> "Forecast":
+        """Weigh an expert by its evidence under a likelihood, and under any other loss by the votes that it issued."""
         if (cost := kernels.mistake_cost_of(kind)) < np.inf:
-            wrong = np.where(y > 0, votes[:, 0], votes[:, 1] * (y < 0))
-            log_evidence = -cost * wrong
+            wrong = np.where(y > 0, votes[:, 0], votes[:, 1])
+            log_evidence = np.where(np.isnan(y), 0.0, -cost * wrong)
         return cls(np.log(np.maximum(votes, kernels.LEAST_VOTE)), log_evidence)
 
     def weighted(self, log_weight: float) -> tuple[Floats, float]:
-        """The votes times the weight that the expert had in each round, starting from `log_weight`; and its last."""
+        """Return the votes times the expert's weight in each round, starting from `log_weight`; and its last."""
         log_weights = np.cumsum(np.concatenate([[log_weight], self.log_gains]))
         return log_weights[:-1, None] + self.log_votes, float(log_weights[-1])
 
@@ -41,14 +41,14 @@ class Mixture(NamedTuple):
         return cls(weights[:, None].copy(), points.copy(), np.empty((len(points), 0, points.shape[1])), np.ones(1))
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance."""
+        """Return the mean and the covariance."""
         shares = self.weights.sum(axis=1)
         mean = shares @ self.means
         spread = np.concatenate([(self.means - mean)[:, None], self.roots], axis=1) * np.sqrt(shares)[:, None, None]
         return mean, np.tensordot(spread, spread, axes=([0, 1], [0, 1]))
 
     def mapped(self, matrix: Floats) -> "Mixture":
-        """The distribution of matrix · θ."""
+        """Return the distribution of matrix · θ."""
         return self._replace(means=self.means @ matrix.T, roots=self.roots @ matrix.T)
 
 
@@ -59,10 +59,10 @@ class Sampler(Protocol):
         """Predict each row of U (n, rank), then learn its label unless that is NaN."""
 
     def posterior(self) -> Mixture:
-        """A copy of the posterior as it is now."""
+        """Return a copy of the posterior as it is now."""
 
     def tallies(self) -> dict[str, float]:
-        """Counts for the diagnostics, which add up over samplers."""
+        """Return counts for the diagnostics, which add up over samplers."""
 
     def state(self) -> State: ...
 

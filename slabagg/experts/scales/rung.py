@@ -165,7 +165,7 @@ class SquaredScales(LearnedScales):
         self.errors, self.variances, self.recent = 0.0, 0.0, 0  # sums and a count, since the last refit
 
     def _likelihood(self) -> Likelihood:
-        return Likelihood(0, self.noise)
+        return Likelihood(None, self.noise)
 
     def _targets(self, y: Floats) -> Floats:
         return self.rule.scaled(y)

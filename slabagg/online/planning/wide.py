@@ -8,11 +8,7 @@ import numpy as np
 from slabagg.design.rows import MOST_DIMENSIONS, Rows
 from slabagg.errors import InputError
 from slabagg.experts.scales.features import Features
-from slabagg.experts.scales.rung import (
-    BASE_RATE,
-    BY_COLUMN,
-    BY_KIND,
-)
+from slabagg.experts.scales.rung import BASE_RATE, BY_COLUMN, BY_KIND
 from slabagg.losses.interface import Loss
 from slabagg.losses.squared import Unbounded
 from slabagg.online.certificate.comparator import Comparator, Guarantee
@@ -22,13 +18,16 @@ from slabagg.settings import Settings
 
 MOST_DENSE_FEATURES = 50_000  # on few rows
 # A mostly sparse design keeps the dense experts, and its certificate, up to about five minutes of them.
-MOST_DENSE_WORK, MOST_DENSE_CELLS, SPARSE_SHARE = 1e11, 2e7, 0.1
+MOST_DENSE_WORK = 1e11
+MOST_DENSE_CELLS = 2e7
+SPARSE_SHARE = 0.1
 WIDE_BLOCK_ROWS = 65536
 
 
 def is_wide(rows: Rows, settings: Settings) -> bool:
-    """Whether only the learned scales play. Settings that need a d × d matrix are refused past its limits."""
-    T, d = rows.n_rows, rows.n_features
+    """Say whether only the learned scales play. Settings that need a d × d matrix are refused past its limits."""
+    T = rows.n_rows
+    d = rows.n_features
     is_plain = settings.prior == "adaptive" and settings.sparsity is None and settings.algorithm == "aggregate"
     is_plain &= settings.method in ("auto", "full") and settings.sampler != "particles" and not settings.particles
     if min(T, d) > MOST_DIMENSIONS or d > MOST_DENSE_FEATURES:
@@ -45,9 +44,10 @@ def is_wide(rows: Rows, settings: Settings) -> bool:
     return design.n_entries < SPARSE_SHARE * len(design) * d
 
 
-def plan_wide(rows: Rows, settings: Settings, loss: Loss, notices: list[str]) -> Plan:
+def plan_wide(rows: Rows, settings: Settings, loss: Loss, notices: list[str], features: Features | None = None) -> Plan:
+    """Plan the learned scales alone, by default on the features of `rows`."""
     settings = replace(settings, method="full", sampler="gaussian")
-    rung = rung_maker(Features.of(rows, settings.intercept), settings, loss)
+    rung = rung_maker(features or Features.of(rows, settings.intercept), settings, loss)
     curves = curves_rung(rows, settings, loss, CURVES_SHARE)
     poolings = [BY_COLUMN] if isinstance(loss, Unbounded) else [BY_COLUMN, BY_KIND, BASE_RATE]
     groups = [rung(pooling, (1 - CURVES_SHARE * len(curves)) / len(poolings)) for pooling in poolings] + curves

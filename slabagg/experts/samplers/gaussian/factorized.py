@@ -4,16 +4,19 @@ For a row with score mean m and variance v, let g and h be the derivative of log
 derivative. Matching moments gives mean += Σx g and Σ -= Σx xᵀΣ h, of which only the block and the diagonal are kept.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from slabagg.design.batch import NO_LEVEL, Indices, SparseRows
+from slabagg.experts.samplers.gaussian.scores import gaussian_votes as gaussian_votes
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
 
 LEAST_KEPT_VARIANCE = 1e-6  # the share of a score's variance that one label leaves
+LEAST_SCORE_VARIANCE = 1e-300
 
 
 class SplitRows(NamedTuple):
@@ -26,7 +29,7 @@ class SplitRows(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    kind: int  # a margin loss's number
+    kind: kernels.LossKind | None  # of a margin loss
     noise_variance: float  # if positive, the likelihood is Gaussian instead
 
 
@@ -36,85 +39,128 @@ class FactorizedGaussian(NamedTuple):
     marginals: Floats  # (features, 2): mean and variance side by side, so that a feature is one read from memory
 
 
-@compiled
 def filter_factorized(
     likelihood: Likelihood, rows: SplitRows, y: Floats, posterior: FactorizedGaussian
 ) -> tuple[Floats, Floats]:
-    """Each score's mean and variance, given the labels before it. The posterior learns in place."""
-    mean, covariance, marginals = posterior
-    centres, variances, direction = np.empty(len(y)), np.empty(len(y)), np.empty(len(mean))
-    widest = rows.levels.shape[1] + np.max(np.diff(rows.sparse.starts) + np.diff(rows.dense.starts))
-    features, values = np.empty(widest, np.int64), np.empty(widest)
-    for t in range(len(y)):
-        count, z, centre, variance = _gather(rows, t, features, values), rows.joint[t], 0.0, 1e-300
-        for i in range(len(z)):
-            total = 0.0
-            for j in range(len(z)):
-                total += covariance[i, j] * z[j]
-            direction[i] = total
-        for i in range(len(z)):
-            centre, variance = centre + mean[i] * z[i], variance + direction[i] * z[i]
-        for e in range(count):
-            centre += marginals[features[e], 0] * values[e]
-            variance += marginals[features[e], 1] * values[e] * values[e]
-        centres[t], variances[t] = centre, max(variance, 1e-300)
-        if np.isnan(y[t]):
-            continue
-
-        if likelihood.noise_variance > 0:
-            curvature = 1 / (likelihood.noise_variance + variances[t])
-            slope = (y[t] - centre) * curvature
-        else:
-            _, slope, curvature = kernels.tilted(likelihood.kind, y[t] * centre, variances[t])
-            slope *= y[t]
-        curvature = min(max(curvature, 0.0), (1 - LEAST_KEPT_VARIANCE) / variances[t])
-        for i in range(len(z)):
-            mean[i] += slope * direction[i]
-            factor = curvature * direction[i]
-            for j in range(len(z)):
-                covariance[i, j] -= factor * direction[j]
-        for e in range(count):
-            own = marginals[features[e], 1] * values[e]
-            marginals[features[e], 0] += slope * own
-            marginals[features[e], 1] -= curvature * own * own
+    """Return each score's mean and variance, given the labels before it. The posterior learns in place."""
+    kind = None if likelihood.noise_variance > 0 else likelihood.kind
+    centres = np.empty(len(y))
+    variances = np.empty(len(y))
+    direction = np.empty(len(posterior.joint_mean))
+    listed = _side_by_side(rows.sparse, rows.dense)
+    noise_variance = float(likelihood.noise_variance)
+    _filter(kind, noise_variance, rows.joint, rows.levels, *listed, y, *posterior, centres, variances, direction)
     return centres, variances
 
 
-@compiled
-def _gather(rows: SplitRows, t: int, features: Ints, values: Floats) -> int:
-    """Row t's entries outside the block. Returns their number."""
-    count = 0
-    for c in range(rows.levels.shape[1]):
-        features[count], values[count] = rows.levels[t, c], 1.0
-        count += rows.levels[t, c] != NO_LEVEL
-    for k in range(rows.sparse.starts[t], rows.sparse.starts[t + 1]):
-        features[count], values[count], count = rows.sparse.features[k], rows.sparse.values[k], count + 1
-    for k in range(rows.dense.starts[t], rows.dense.starts[t + 1]):
-        features[count], values[count], count = rows.dense.features[k], rows.dense.values[k], count + 1
-    return count
+def _side_by_side(first: SparseRows, second: SparseRows) -> SparseRows:
+    """Join the entries that two matrices have in each row."""
+    if not len(second.values):
+        return first
+    if not len(first.values):
+        return second
+    starts = first.starts + second.starts
+    features = np.empty(starts[-1], np.int32)
+    values = np.empty(starts[-1])
+    for part, before in (first, second.starts[:-1]), (second, first.starts[1:]):
+        places = np.arange(len(part.values)) + np.repeat(before, np.diff(part.starts))
+        features[places] = part.features
+        values[places] = part.values
+    return SparseRows(starts, features, values)
 
 
 @compiled
-def gaussian_votes(kind: int, centres: Floats, variances: Floats) -> Floats:
-    """(n, 2): the expected votes for -1 and +1."""
-    votes = np.empty((len(centres), 2))
-    for t in range(len(centres)):
-        votes[t, 0], votes[t, 1] = kernels.mean_votes(kind, centres[t], variances[t])
-    return votes
+def _filter(
+    kind: kernels.LossKind | None,
+    noise_variance: float,
+    joint: Floats,  # (n, k)
+    levels: Indices,  # (n, category columns)
+    starts: Ints,  # this and the next two are a SparseRows
+    features: Indices,
+    values: Floats,
+    y: Floats,
+    mean: Floats,
+    covariance: Floats,
+    marginals: Floats,
+    centres: Floats,  # (n,): filled in, as is the next
+    variances: Floats,
+    direction: Floats,  # (k,): scratch
+) -> None:
+    """Apply the module's update for each row. Unsigned indices spare each access a test for a negative one."""
+    size = len(mean)
+    for t in range(len(y)):
+        centre = 0.0
+        variance = 0.0
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += covariance[i, j] * joint[t, j]
+            direction[i] = total
+            centre += mean[i] * joint[t, i]
+            variance += total * joint[t, i]
+        for c in range(levels.shape[1]):
+            if levels[t, c] != NO_LEVEL:
+                centre += marginals[np.uint32(levels[t, c]), 0]
+                variance += marginals[np.uint32(levels[t, c]), 1]
+        for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            centre += marginals[np.uint32(features[e]), 0] * values[e]
+            variance += marginals[np.uint32(features[e]), 1] * values[e] * values[e]
+        if variance < LEAST_SCORE_VARIANCE:
+            variance = LEAST_SCORE_VARIANCE
+        centres[t] = centre
+        variances[t] = variance
+        if math.isnan(y[t]):
+            continue
+
+        if kind is None:
+            curvature = 1 / (noise_variance + variance)
+            slope = (y[t] - centre) * curvature
+        else:
+            _, slope, curvature = kernels.tilted(kind, y[t] * centre, variance)
+            slope *= y[t]
+        if curvature < 0:
+            curvature = 0.0
+        if curvature * variance > 1 - LEAST_KEPT_VARIANCE:
+            curvature = (1 - LEAST_KEPT_VARIANCE) / variance
+
+        for i in range(size):
+            mean[i] += slope * direction[i]
+            factor = curvature * direction[i]
+            for j in range(size):
+                covariance[i, j] -= factor * direction[j]
+        for c in range(levels.shape[1]):
+            if levels[t, c] != NO_LEVEL:
+                gain = marginals[np.uint32(levels[t, c]), 1]
+                marginals[np.uint32(levels[t, c]), 0] += slope * gain
+                marginals[np.uint32(levels[t, c]), 1] -= curvature * gain * gain
+        for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            gain = marginals[np.uint32(features[e]), 1] * values[e]
+            marginals[np.uint32(features[e]), 0] += slope * gain
+            marginals[np.uint32(features[e]), 1] -= curvature * gain * gain
 
 
-@compiled
 def change_priors(marginals: Floats, sources: Ints, old: Floats, new: Floats) -> tuple[Floats, Floats]:
     """Swap each feature's prior variance, keeping what the labels said of it.
 
     Returns for each source column Σ mean², and the number of determined coefficients Σ (1 - variance / prior).
     """
-    squares, determined = np.zeros(len(new)), np.zeros(len(new))
+    squares = np.zeros(len(new))
+    determined = np.zeros(len(new))
+    _change_priors(marginals, sources, old, new, squares, determined)
+    return squares, determined
+
+
+@compiled
+def _change_priors(
+    marginals: Floats, sources: Ints, old: Floats, new: Floats, squares: Floats, determined: Floats
+) -> None:
     for j in range(len(marginals)):
         c = sources[j]
-        learned = max(1 / marginals[j, 1] - 1 / old[c], 0.0)
+        learned = 1 / marginals[j, 1] - 1 / old[c]
+        if learned < 0:
+            learned = 0.0
         variance = 1 / (learned + 1 / new[c])
-        marginals[j, 0], marginals[j, 1] = marginals[j, 0] * variance / marginals[j, 1], variance
-        squares[c] += marginals[j, 0] ** 2
+        marginals[j, 0] *= variance / marginals[j, 1]
+        marginals[j, 1] = variance
+        squares[c] += marginals[j, 0] * marginals[j, 0]
         determined[c] += learned * variance
-    return squares, determined

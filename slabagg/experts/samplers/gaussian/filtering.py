@@ -7,13 +7,16 @@ and after a run of large losses.
 
 import numpy as np
 
-from slabagg.experts.samplers.gaussian.lazy import apply_pending, filter_lazily
-from slabagg.experts.samplers.gaussian.propagation import (
+from slabagg.experts.samplers.gaussian.blocks import Pending, with_precision
+from slabagg.experts.samplers.gaussian.propagation import refit
+from slabagg.experts.samplers.gaussian.rounds import (
+    INFORMATION,
     MOST_EXCESS_LOSS,
-    ROUND_RECORD,
-    FilterState,
+    NEGATIVE_VOTE,
+    POSITIVE_VOTE,
+    RECORD_WIDTH,
+    WEIGHT_FACTOR,
     filter_rounds,
-    settle,
 )
 from slabagg.experts.samplers.gaussian.rungs import Rungs, best_neighbour
 from slabagg.experts.samplers.history import History
@@ -25,8 +28,9 @@ from slabagg.numerics.arrays import Floats, State
 REFIT_TOLERANCE = 0.1  # squared standard deviations moved in a sweep, for each dimension
 UPDATES_PER_LABEL = 60  # site updates that each label adds to the budget for refits, which keeps a run linear in T
 LEAST_REFITTED_WEIGHT = 1e-4  # a rung with less is refitted only at every sixth scheduled refit
-REMEMBERED_ROWS = 4096  # later rows are remembered only if they are as informative as a typical row at this count
-FEWEST_LABELS_APART, WORK_APART = 64, 3 * 10**7  # labels, and labels × dimension², before the rungs share
+LABELS_BEFORE_BLOCKS = 4096  # a later row is remembered only if it says as much as a typical row at this count
+FEWEST_LABELS_APART = 64  # before the rungs share
+WORK_APART = 3 * 10**7  # labels × dimension², before the rungs share
 MOST_REMEMBERED_CELLS = 2**23
 
 
@@ -37,95 +41,162 @@ class GaussianSampler(Stateful):
     kept, and at each refit it moves to the neighbouring rung if that has more evidence.
     """
 
-    stored = {"rungs": "active", "means": "means", "roots": "roots", "weights": "weights", "pending": "pending"}
-    stored |= {"history": "history", "labels": "n_labels", "excess_loss": "excess_loss", "budget": "update_budget"}
-    stored |= {"last_refit": "last_refit", "next_refit": "next_refit", "refits": "n_refits", "undone": "n_undone"}
+    stored = {
+        "rungs": "active",
+        "means": "means",
+        "roots": "roots",
+        "weights": "weights",
+        "history": "history",
+        "labels": "n_labels",
+        "excess_loss": "excess_loss",
+        "budget": "update_budget",
+        "last_refit": "last_refit",
+        "next_refit": "next_refit",
+        "refits": "n_refits",
+        "undone": "n_undone",
+    }
 
-    def __init__(self, kind: int, rungs: Rungs) -> None:
+    def __init__(self, kind: kernels.LossKind, rungs: Rungs, matrix: Floats | None = None) -> None:
+        """With a `matrix`, the coordinates of a row that is played are the row times it."""
         count, rank = rungs.variances.shape
-        self.kind, self.rungs, self.active = kind, rungs, np.arange(count)
-        self.means, self.roots, self.weights = np.zeros((count, rank)), rungs.roots(), rungs.weights()
-        self.history, self.sites, self.pending = History(rank), [np.empty((0, count, 2))], np.zeros((rank, rank))
-        self.n_labels, self.last_refit, self.next_refit = 0, 0, 2  # scheduled refits, in numbers of labels
-        self.excess_loss, self.update_budget, self.n_refits, self.n_undone = 0.0, 1000, 0, 0
-        self.sharing_from = min(max(1024, 30 * rank), max(FEWEST_LABELS_APART, WORK_APART // max(rank, 1) ** 2))
-
-    def play(self, U: Floats, y: Floats) -> Forecast:
-        records, start, labels_after = np.zeros(len(y), ROUND_RECORD), 0, self.n_labels + np.cumsum(y == y)
-        while start < len(y):
-            ahead = slice(start, min(len(y), int(np.searchsorted(labels_after, self.next_refit)) + 1))
-            sites = np.empty((ahead.stop - start, len(self.active), 2))
-            run = filter_lazily if self.sharing and self.last_refit >= U.shape[1] ** 2 else filter_rounds
-            now = FilterState(self.means, self.roots, self.weights, self.rungs.readouts, self.pending, self.excess_loss)
-            played, self.excess_loss = run(self.kind, U[ahead], y[ahead], now, records[ahead], sites)
-            stop = start + played
-            self._remember(U[start:stop], y[start:stop], sites, records["information"][start:stop])
-            self.update_budget += UPDATES_PER_LABEL * (int(labels_after[stop - 1]) - self.n_labels)
-            self.n_labels, start = int(labels_after[stop - 1]), stop
-            if self.n_labels == self.next_refit or self.excess_loss > MOST_EXCESS_LOSS:
-                self._refit()
-        votes = np.column_stack([records["negative"], records["positive"]])
-        return Forecast(np.log(np.maximum(votes, kernels.LEAST_VOTE)), np.log(records["gain"]))
+        self.kind = kind
+        self.rungs = rungs
+        self.matrix = matrix
+        self.rank = rank
+        self.active = np.arange(count)
+        self.means = np.zeros((count, rank))
+        self.roots = rungs.roots()
+        self.weights = rungs.weights()
+        self.history = History(rank)
+        self.sites = [np.empty((0, count, 2))]  # of the history: those at the last refit, and then the later ones
+        self.pending: Pending | None = None  # once rounds go in blocks
+        self.n_labels = 0
+        self.last_refit = 0  # scheduled, in labels, as is the next
+        self.next_refit = 2
+        self.excess_loss = 0.0
+        self.update_budget = 1000
+        self.n_refits = 0
+        self.n_undone = 0
+        affordable = max(FEWEST_LABELS_APART, WORK_APART // max(rank, 1) ** 2)
+        self.sharing_from = min(max(1024, 30 * rank), affordable)
+        self.least_information = rank / max(LABELS_BEFORE_BLOCKS, 2 * self.sharing_from)
 
     @property
-    def sharing(self) -> bool:
+    def is_sharing(self) -> bool:
         return self.last_refit >= self.sharing_from
 
-    def _remember(self, U: Floats, y: Floats, sites: Floats, information: Floats) -> None:
-        """A row that is not remembered keeps its first site for good."""
-        least = U.shape[1] / max(REMEMBERED_ROWS, 2 * self.sharing_from)
-        kept = np.flatnonzero(information > least if self.sharing else y == y)
-        kept = kept[: MOST_REMEMBERED_CELLS // max(U.shape[1], 1) - len(self.history)]
+    def play(self, rows: Floats, y: Floats) -> Forecast:
+        rows = np.require(rows, float, ["C", "W"])
+        y = np.require(y, float, ["C", "W"])
+        records = np.zeros((len(y), RECORD_WIDTH))
+        labels_after = self.n_labels + np.cumsum(~np.isnan(y))
+        start = 0
+        while start < len(y):
+            ahead = slice(start, int(np.searchsorted(labels_after, self.next_refit)) + 1)
+            start += self._filter(rows[ahead], y[ahead], records[ahead])
+            new_labels = int(labels_after[start - 1]) - self.n_labels
+            self.n_labels += new_labels
+            self.update_budget += UPDATES_PER_LABEL * new_labels
+            if self.n_labels == self.next_refit or self.excess_loss > MOST_EXCESS_LOSS:
+                self._refit()
+        votes = np.maximum(records[:, NEGATIVE_VOTE : POSITIVE_VOTE + 1], kernels.LEAST_VOTE)
+        return Forecast(np.log(votes), np.log(records[:, WEIGHT_FACTOR]))
+
+    def _filter(self, rows: Floats, y: Floats, records: Floats) -> int:
+        """Play the first of some rounds, remember the rows that are worth it, and return how many were played."""
+        sites = np.empty((len(y), len(self.active), 2))
+        if self.pending:
+            posterior = self.means[0], self.roots[0], self.weights[0], self.rungs.readouts
+            played, self.excess_loss = self.pending.play(
+                self.kind, rows, y, posterior, self.least_information, self.excess_loss, records, sites
+            )
+        else:
+            posteriors = self.means, self.roots, self.weights, self.rungs.readouts
+            scratch = np.empty((2, self.rank))
+            played, self.excess_loss = filter_rounds(
+                self.kind, self._coordinates(rows), y, *posteriors, self.excess_loss, records, sites, *scratch
+            )
+
+        # A row that is not remembered keeps its first site for good.
+        is_kept = records[:played, INFORMATION] > self.least_information if self.is_sharing else ~np.isnan(y[:played])
+        kept = np.flatnonzero(is_kept)[: MOST_REMEMBERED_CELLS // max(self.rank, 1) - len(self.history)]
         if len(kept):
-            self.history.add(U[kept], y[kept])
+            self.history.add(self._coordinates(rows[kept]), y[kept])
             self.sites.append(sites[kept])
+        return played
+
+    def _coordinates(self, rows: Floats) -> Floats:
+        return rows if self.matrix is None else rows @ self.matrix
 
     def _refit(self) -> None:
-        sites = np.concatenate(self.sites)
-        scheduled, self.excess_loss = self.n_labels == self.next_refit, 0.0
-        shares, budget = self.weights.sum(axis=1), self.update_budget
-        if self.pending.any():
-            apply_pending(self.roots[0], self.pending)
-        for k in np.flatnonzero((shares > LEAST_REFITTED_WEIGHT) | (scheduled and self.n_refits % 6 == 0)):
-            own = sites[:, k].copy()
-            prior, affordable = self.rungs.variances[self.active[k]], budget // max(1, len(own))
-            refit = settle(
-                self.kind, self.history.rows, prior, self.means[k], self.roots[k], own, REFIT_TOLERANCE, affordable
-            )
-            sites[:, k], self.update_budget = own, min(self.update_budget, budget - len(own) * refit.sweeps)
-            self.n_undone += refit.undone
-        self.sites = [sites]
-        if scheduled:
+        """Propagate over the history, and at a scheduled refit move on to the next stage if that is due."""
+        is_scheduled = self.n_labels == self.next_refit
+        self.excess_loss = 0.0
+        if self.pending:
+            self.pending.flush(self.means[0], self.roots[0])
+        self._propagate(all_rungs=is_scheduled and self.n_refits % 6 == 0)
+        if is_scheduled:
             self.last_refit = self.n_labels
-            if self.sharing and len(self.rungs.variances) > 1:
-                self._share(int(shares.argmax()))
             self.n_refits += 1
-            self.next_refit += 1 + self.n_labels // (2 if self.sharing else 10)
+            self.next_refit += 1 + self.n_labels // (2 if self.is_sharing else 10)
+            if self.is_sharing and len(self.rungs.variances) > 1:
+                self._share()
+            if self.n_labels >= LABELS_BEFORE_BLOCKS and self.rank and not self.pending:
+                self.pending = self._new_pending()
+        if self.pending:
+            self.pending.follow(self.means[0], self.roots[0])
 
-    def _share(self, leader: int) -> None:
-        """Keep one posterior, and move it to the rung that its summary of the likelihood favours."""
-        keep = slice(leader, leader + 1)
-        self.active, self.means, self.roots = self.active[keep], self.means[keep].copy(), self.roots[keep].copy()
-        self.weights, self.sites = self.weights.sum(axis=0, keepdims=True), [self.sites[0][:, keep]]
+    def _propagate(self, all_rungs: bool) -> None:
+        sites = np.concatenate(self.sites)
+        self.sites = [sites]
+        budget = self.update_budget
+        affordable = budget // max(1, len(sites))
+        for k in np.flatnonzero((self.weights.sum(axis=1) > LEAST_REFITTED_WEIGHT) | all_rungs):
+            posterior = self.rungs.variances[self.active[k]], self.means[k], self.roots[k], sites[:, k]
+            done = refit(self.kind, self.history.rows, *posterior, REFIT_TOLERANCE, affordable)
+            self.update_budget = min(self.update_budget, budget - len(sites) * done.sweeps)
+            self.n_undone += done.undone
+
+    def _share(self) -> None:
+        """Keep the leading posterior, and move it to the rung that its summary of the likelihood favours."""
+        leader = [int(self.weights.sum(axis=1).argmax())]
+        self.active = self.active[leader]
+        self.means = self.means[leader]
+        self.roots = self.roots[leader]
+        self.sites = [self.sites[0][:, leader]]
+        self.weights = self.weights.sum(axis=0, keepdims=True)
         inverse = np.linalg.inv(self.roots[0])
         precision = inverse @ inverse.T
         prior = np.diag(1 / self.rungs.variances[self.active[0]])
         best = best_neighbour(self.rungs, self.active[0], precision - prior, precision @ self.means[0])
         if best and best[0] != self.active[0]:
-            self.active, self.means[0], self.roots[0] = np.array([best[0]]), best[1].mean, best[1].root
+            self.active[0], posterior = best
+            self.means[0] = posterior.mean
+            self.roots[0] = posterior.root
+
+    def _new_pending(self) -> Pending:
+        return Pending(np.eye(self.rank) if self.matrix is None else self.matrix)
 
     def posterior(self) -> Mixture:
+        means = self.means.copy()
         roots = self.roots.copy()
-        if self.pending.any():
-            apply_pending(roots[0], self.pending.copy())
-        return Mixture(self.weights.copy(), self.means.copy(), roots, self.rungs.readouts)
+        if self.pending:
+            means[0], roots[0] = self.pending.applied(means[0], roots[0])
+        return Mixture(self.weights.copy(), means, roots, self.rungs.readouts)
 
     def tallies(self) -> dict[str, float]:
         return {"refits": self.n_refits, "refits undone": self.n_undone}
 
     def state(self) -> State:
-        return super().state() | {"sites": np.concatenate(self.sites)}
+        blocks = self.pending.packed() if self.pending else np.empty(0)
+        return super().state() | {"sites": np.concatenate(self.sites), "blocks": blocks}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self.sites = [state["sites"].copy()]
+        self.pending = None
+        if len(state.get("blocks", ())):
+            self.pending = self._new_pending()
+            self.pending.unpack(state["blocks"])
+        if "pending" in state and state["pending"].any():  # format 2 kept some precision apart from the root
+            self.roots[0] = with_precision(self.roots[0], state["pending"])

@@ -25,7 +25,7 @@ class Rungs(NamedTuple):
         return np.sqrt(self.variances)[:, :, None] * np.eye(self.variances.shape[1])
 
     def weights(self) -> Floats:
-        """(rungs, readouts)."""
+        """Return the prior's weights, (rungs, readouts)."""
         return np.outer(self.masses, np.full(len(self.readouts), 1 / len(self.readouts)))
 
 
@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
 
 
 def posterior_under(variances: Floats, precision: Floats, linear: Floats) -> Posterior | None:
-    """For the likelihood exp(linearᵀθ - θᵀ precision θ / 2); None if rounding has left no proper posterior."""
+    """Solve for the likelihood exp(linearᵀθ - θᵀ precision θ / 2). None means that rounding left it improper."""
     if not len(linear):
         return Posterior(linear, precision, 0.0)
     factor, failed = lapack.dpotrf(precision + np.diag(1 / variances), lower=True)
@@ -49,7 +49,7 @@ def posterior_under(variances: Floats, precision: Floats, linear: Floats) -> Pos
 
 
 def best_neighbour(rungs: Rungs, current: int, precision: Floats, linear: Floats) -> tuple[int, Posterior] | None:
-    """The rung with the most evidence, of those next to the one under which the quadratic was made.
+    """Find the rung with the most evidence, of those next to the one under which the quadratic was made.
 
     Further away the quadratic misleads: it cannot tell that shrinking a separating column costs hundreds of nats.
     """

@@ -1,0 +1,94 @@
+"""Assumed-density filtering: each label is one moment-matched update of rank one, at O(d²) for each posterior."""
+
+import math
+
+from slabagg.experts.samplers.gaussian.propagation import match_moments, project, shift
+from slabagg.losses import kernels
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.compiled import compiled, inlined
+
+LEAST_WEIGHT = 1e-250
+# A CUSUM of the log loss, in nats: what each round loses beyond the allowance adds up, and past the limit it refits.
+LOSS_ALLOWANCE = 1.0
+MOST_EXCESS_LOSS = 8.0
+
+# The columns of what the filters record of each round. They start at zero.
+NEGATIVE_VOTE = 0
+POSITIVE_VOTE = 1
+WEIGHT_FACTOR = 2  # by which the label multiplies the total weight
+INFORMATION = 3  # variance × (curvature + slope²), of the last posterior
+RECORD_WIDTH = 4
+
+
+@inlined
+def add_votes(
+    kind: kernels.LossKind,
+    centre: float,
+    variance: float,
+    label: float,
+    weights: Floats,
+    readouts: Floats,
+    record: Floats,
+) -> float:
+    """Add one posterior's votes to a round's record, and reweigh its readouts. Returns their weight before that."""
+    share = 0.0
+    for r in range(len(readouts)):
+        against, favour = kernels.mean_votes(kind, centre, readouts[r] * variance)
+        record[NEGATIVE_VOTE] += weights[r] * against
+        record[POSITIVE_VOTE] += weights[r] * favour
+        share += weights[r]
+        if label > 0:
+            weights[r] *= kernels.issued_factor(kind, favour, against)
+        elif label < 0:
+            weights[r] *= kernels.issued_factor(kind, against, favour)
+        if not weights[r] >= LEAST_WEIGHT:
+            weights[r] = LEAST_WEIGHT
+        record[WEIGHT_FACTOR] += weights[r]
+    return share
+
+
+@compiled
+def filter_rounds(
+    kind: kernels.LossKind,
+    U: Floats,  # (n, rank)
+    y: Floats,  # (n,)
+    means: Floats,  # (posteriors, rank)
+    roots: Floats,  # (posteriors, rank, rank)
+    weights: Floats,  # (posteriors, readouts), which sum to one
+    readouts: Floats,  # multiples of the variance to predict with
+    excess_loss: float,
+    records: Floats,  # (n, RECORD_WIDTH)
+    sites: Floats,  # (n, posteriors, 2)
+    image: Floats,  # (rank,): scratch, as is the next
+    direction: Floats,
+) -> tuple[int, float]:
+    """Play rounds until the CUSUM calls for a refit, and fill in their records and sites.
+
+    Returns the number of rounds played, and the CUSUM.
+    """
+    for t in range(len(y)):
+        label = y[t]
+        log_loss = 0.0
+        for k in range(len(means)):
+            centre, variance = project(means[k], roots[k], U[t], image, direction)
+            share = add_votes(kind, centre, variance, label, weights[k], readouts, records[t])
+            if math.isnan(label):
+                continue
+            log_mass, slope, curvature, ratio = match_moments(kind, label * centre, variance)
+            shift(means[k], roots[k], image, direction, label * slope, curvature / (1 + math.sqrt(ratio)))
+            sites[t, k, 0] = curvature / ratio
+            sites[t, k, 1] = (slope + curvature * label * centre) / ratio
+            records[t, INFORMATION] = variance * (curvature + slope * slope)
+            log_loss -= share * log_mass
+        if math.isnan(label):
+            records[t, WEIGHT_FACTOR] = 1.0
+            continue
+        for k in range(len(means)):
+            for r in range(len(readouts)):
+                weights[k, r] /= records[t, WEIGHT_FACTOR]
+        excess_loss += log_loss - LOSS_ALLOWANCE
+        if not excess_loss > 0:
+            excess_loss = 0.0
+        if excess_loss > MOST_EXCESS_LOSS:
+            return t + 1, excess_loss
+    return len(y), excess_loss
