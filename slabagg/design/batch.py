@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,28 +57,32 @@ class Design:
 
     @classmethod
     def of_sparse(cls, matrix: Any) -> Self:
-        """From a SciPy matrix or array, which is left as it was."""
+        """Convert a SciPy matrix or array, which is left as it was."""
         csr = matrix.tocsr()
         if not csr.has_canonical_format:
             csr = csr.copy()
             csr.sum_duplicates()
         n_rows, n_features = csr.shape
-        arrays = zip((csr.indptr, csr.indices, csr.data), (np.int64, np.int32, np.float64), strict=True)
-        sparse = SparseRows(*(np.ascontiguousarray(array, dtype) for array, dtype in arrays))
+        sparse = SparseRows(
+            np.ascontiguousarray(csr.indptr, np.int64),
+            np.ascontiguousarray(csr.indices, np.int32),
+            np.ascontiguousarray(csr.data, np.float64),
+        )
         return cls(n_features, np.empty((n_rows, 0)), np.empty(0, np.int64), np.empty((n_rows, 0), np.int32), sparse)
 
     @classmethod
     def stacked(cls, designs: Sequence["Design"]) -> "Design":
-        """The rows of one or more designs, end to end."""
+        """Join the rows of one or more designs, end to end."""
         if len(designs) == 1:
             return designs[0]
-        counts, features, values = zip(*((np.diff(own.sparse.starts), *own.sparse[1:]) for own in designs), strict=True)
-        starts = np.r_[0, np.cumsum(np.concatenate(counts))]
+        counts = np.concatenate([np.diff(design.sparse.starts) for design in designs])
+        features = np.concatenate([design.sparse.features for design in designs])
+        values = np.concatenate([design.sparse.values for design in designs])
         return replace(
             designs[0],
-            block=np.concatenate([own.block for own in designs]),
-            levels=np.concatenate([own.levels for own in designs]),
-            sparse=SparseRows(starts, np.concatenate(features), np.concatenate(values)),
+            block=np.concatenate([design.block for design in designs]),
+            levels=np.concatenate([design.levels for design in designs]),
+            sparse=SparseRows(np.r_[0, np.cumsum(counts)], features, values),
         )
 
     def __len__(self) -> int:
@@ -105,11 +109,12 @@ class Design:
         return X
 
     def take(self, rows: slice | Bools | Ints) -> Self:
-        block, levels = np.ascontiguousarray(self.block[rows]), np.ascontiguousarray(self.levels[rows])
+        block = np.ascontiguousarray(self.block[rows])
+        levels = np.ascontiguousarray(self.levels[rows])
         return replace(self, block=block, levels=levels, sparse=self.sparse.take(rows))
 
     def matvec(self, theta: Floats) -> Floats:
-        """X θ."""
+        """Return X θ."""
         if self.is_dense:
             return self.block @ theta
         scores = self.block @ theta[self.block_features]
@@ -117,32 +122,34 @@ class Design:
         return scores
 
     def rmatvec(self, values: Floats) -> Floats:
-        """Xᵀ v."""
+        """Return Xᵀ v."""
         sums = np.zeros(self.n_features)
         self.add_rmatvec(values, sums)
         return sums
 
     def add_rmatvec(self, values: Floats, sums: Floats) -> None:
-        """sums += Xᵀ v, at a cost that does not grow with the features."""
+        """Add Xᵀ v to `sums`, at a cost that does not grow with the features."""
         sums[self.block_features] += values @ self.block
         if not self.is_dense:
             _add_sums(self.levels, self.sparse, values, sums)
 
     def matmat(self, thetas: Floats) -> Floats:
-        """X θ for each row θ of `thetas`: (len(thetas), n)."""
+        """Return X θ for each row θ of `thetas`, as an array (len(thetas), n)."""
         scores = np.ascontiguousarray(thetas[:, self.block_features] @ self.block.T)
-        for theta, own in () if self.is_dense else zip(thetas, scores, strict=True):
-            _add_scores(self.levels, self.sparse, theta, own)
+        if not self.is_dense:
+            for theta, theta_scores in zip(thetas, scores, strict=True):
+                _add_scores(self.levels, self.sparse, theta, theta_scores)
         return scores
 
     def add_rmatmat(self, values: Floats, sums: Floats) -> None:
-        """`add_rmatvec` for each row of `values` and of `sums`."""
+        """Do `add_rmatvec` for each row of `values` and of `sums`."""
         sums[:, self.block_features] += values @ self.block
-        for own, total in () if self.is_dense else zip(values, sums, strict=True):
-            _add_sums(self.levels, self.sparse, own, total)
+        if not self.is_dense:
+            for vector, total in zip(values, sums, strict=True):
+                _add_sums(self.levels, self.sparse, vector, total)
 
     def gram(self, weights: Floats) -> Floats:
-        """Xᵀ diag(w) X, for w ≥ 0 and a narrow design."""
+        """Return Xᵀ diag(w) X, for w ≥ 0 and a narrow design."""
         scaled = self.dense * np.sqrt(weights)[:, None]
         return scaled.T @ scaled
 
@@ -158,16 +165,17 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, positions: Ints | int, X: Floats, y: Floats) -> "Batch":
-        """From dense rows. A single position is that of the first of consecutive rows."""
+        """Make a batch of dense rows. A single position is that of the first of consecutive rows."""
         if not isinstance(positions, np.ndarray):
             positions = np.arange(positions, positions + len(y))
         return cls(positions, Design.of_dense(X), y)
 
     @classmethod
     def stacked(cls, batches: Sequence["Batch"]) -> "Batch":
-        positions, designs, *columns = zip(*batches, strict=True)
-        y, weight, offset = (None if own[0] is None else np.concatenate(own) for own in columns)
-        return cls(np.concatenate(positions), Design.stacked(designs), cast(Floats, y), weight, offset)
+        positions, designs, y, weights, offsets = zip(*batches, strict=True)
+        weight = None if weights[0] is None else np.concatenate(weights)
+        offset = None if offsets[0] is None else np.concatenate(offsets)
+        return cls(np.concatenate(positions), Design.stacked(designs), np.concatenate(y), weight, offset)
 
     def weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weight is None else self.weight
@@ -178,9 +186,8 @@ class Batch(NamedTuple):
         return self.design.dense
 
     def take(self, rows: slice | Bools | Ints) -> "Batch":
-        weight, offset = (
-            None if own is None else np.ascontiguousarray(own[rows]) for own in (self.weight, self.offset)
-        )
+        weight = None if self.weight is None else np.ascontiguousarray(self.weight[rows])
+        offset = None if self.offset is None else np.ascontiguousarray(self.offset[rows])
         return Batch(self.positions[rows], self.design.take(rows), np.ascontiguousarray(self.y[rows]), weight, offset)
 
     def cut(self, start: int, stop: int) -> "Batch":
@@ -190,17 +197,26 @@ class Batch(NamedTuple):
         return self if keep.all() else self.take(keep)
 
     def labelled(self) -> "Batch":
-        """The rows that count: those with a label and some weight."""
-        return self.where(~np.isnan(self.y) if self.weight is None else ~np.isnan(self.y) & (self.weight > 0))
+        """Return the rows that count: those with a label and some weight."""
+        counts = ~np.isnan(self.y)
+        if self.weight is not None:
+            counts &= self.weight > 0
+        return self.where(counts)
+
+    def without_labels(self) -> "Batch":
+        """Return the design alone: the rows with some weight, and no label or offset."""
+        batch = self if self.weight is None else self.where(self.weight > 0)
+        return batch._replace(y=np.full(len(batch.y), np.nan), offset=None)
 
     def every(self, stride: int) -> "Batch":
-        """A copy of the rows whose position is a multiple of `stride`."""
+        """Copy the rows whose position is a multiple of `stride`."""
         return self.take(self.positions % stride == 0)
 
 
 # Unsigned indices spare each access numba's test for a negative one, which would take most of the time.
 @compiled
 def _add_scores(levels: Indices, sparse: SparseRows, theta: Floats, scores: Floats) -> None:
+    """Add X θ to `scores` (n,), for the cells of X outside the block."""
     starts, features, values = sparse
     for i in range(len(scores)):
         total = 0.0
@@ -214,6 +230,7 @@ def _add_scores(levels: Indices, sparse: SparseRows, theta: Floats, scores: Floa
 
 @compiled
 def _add_sums(levels: Indices, sparse: SparseRows, weights: Floats, sums: Floats) -> None:
+    """Add Xᵀ w to `sums` (features,), for the cells of X outside the block."""
     starts, features, values = sparse
     for i in range(len(weights)):
         weight = weights[i]

@@ -1,10 +1,12 @@
 """The range of a response: all that a regression reads of the labels in advance."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from slabagg.design.batch import Batch
+from slabagg.design.moments import ColumnMoments
 from slabagg.design.rows import Rows
 from slabagg.errors import InputError
 
@@ -15,22 +17,18 @@ class ResponseRange(NamedTuple):
     n_labels: int
 
     def interval(self, centred: bool) -> tuple[float, float]:
-        """The centre and half-width of an interval that holds the range: around its middle, or around zero."""
+        """Return the centre and half-width of an interval that holds the range: around its middle, or around zero."""
         centre = self.low / 2 + self.high / 2 if centred else 0.0
         return centre, max(self.high - centre, centre - self.low) or 1.0
 
 
+# With the position and the value of the first response beyond the bound, if there is one.
+_CheckedRange = tuple[ResponseRange, list[tuple[int, float]]]
+
+
 def response_range(rows: Rows, bound: float | None) -> ResponseRange:
-    """The range of the labels, which must lie within `bound` if there is one."""
-
-    def measure(chunk: Batch) -> tuple[ResponseRange, list[tuple[int, float]]]:
-        chunk = chunk if chunk.weight is None else chunk.labelled()
-        labels = chunk.y[~np.isnan(chunk.y)]
-        beyond = np.flatnonzero(np.abs(chunk.y) > (bound or np.inf))[:1]
-        own = ResponseRange(float(labels.min(initial=np.inf)), float(labels.max(initial=-np.inf)), len(labels))
-        return own, [(int(chunk.positions[row]), float(chunk.y[row])) for row in beyond]
-
-    found, beyond = rows.fold(measure, lambda first, second: (_union(first[0], second[0]), first[1] or second[1]))
+    """Find the range of the labels, which must lie within `bound` if there is one."""
+    found, beyond = rows.fold(partial(_checked_range, bound or np.inf), _join_ranges)
     if beyond:
         row, value = beyond[0]
         raise InputError(
@@ -40,17 +38,27 @@ def response_range(rows: Rows, bound: float | None) -> ResponseRange:
     return found
 
 
-def _union(first: ResponseRange, second: ResponseRange) -> ResponseRange:
-    return ResponseRange(min(first.low, second.low), max(first.high, second.high), first.n_labels + second.n_labels)
-
-
 def label_moments(rows: Rows) -> tuple[int, float, float]:
-    """The labels' count, mean and variance."""
+    """Return the labels' count, mean and variance, for rows without weights."""
+    moments = rows.fold(_label_moments, ColumnMoments.plus)
+    sd = moments.sd.item()
+    return int(moments.weight), moments.mean.item(), sd * sd
 
-    def measure(chunk: Batch) -> list[tuple[int, float, float]]:
-        y = chunk.y[~np.isnan(chunk.y)]
-        return [(len(y), y.mean(), y.var())] if len(y) else []
 
-    counts, means, variances = np.reshape(rows.fold(measure, list.__add__), (-1, 3)).T
-    mean = counts @ means / max(counts.sum(), 1)
-    return int(counts.sum()), float(mean), float(counts @ (variances + (means - mean) ** 2) / max(counts.sum(), 1))
+def _checked_range(bound: float, chunk: Batch) -> _CheckedRange:
+    y = chunk.y if chunk.weight is None else np.where(chunk.weight > 0, chunk.y, np.nan)
+    labels = y[~np.isnan(y)]
+    found = ResponseRange(float(labels.min(initial=np.inf)), float(labels.max(initial=-np.inf)), len(labels))
+    return found, [(int(chunk.positions[row]), float(y[row])) for row in np.flatnonzero(np.abs(y) > bound)[:1]]
+
+
+def _join_ranges(first: _CheckedRange, second: _CheckedRange) -> _CheckedRange:
+    left, left_beyond = first
+    right, right_beyond = second
+    joined = ResponseRange(min(left.low, right.low), max(left.high, right.high), left.n_labels + right.n_labels)
+    return joined, left_beyond or right_beyond
+
+
+def _label_moments(chunk: Batch) -> ColumnMoments:
+    labels = chunk.y[~np.isnan(chunk.y)]
+    return ColumnMoments.of_matrix(labels[:, None], np.ones(len(labels)))

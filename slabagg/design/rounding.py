@@ -7,21 +7,24 @@ import numpy as np
 from slabagg.numerics.arrays import Bools, Floats
 
 # Root-mean-square errors relative to a value, with room for a sum of many terms.
-DOUBLE_ERROR, SINGLE_ERROR = 2.0**-49, 2.0**-22
-# Relative to the largest singular value. QR leaves up to 7e-15 of the exact dependence among dummies, on 4,000 to
-# 300,000 rows.
+DOUBLE_ERROR = 2.0**-49
+SINGLE_ERROR = 2.0**-22
+# Relative to the largest singular value: ten times what QR leaves of the dependence among dummies on 300,000 rows.
 ARITHMETIC_ERROR = 1e-13
 FAINT = 1e-3  # a direction with a larger share of the largest spread is never taken for rounding
 INSPECTED_VALUES = 64
 COARSEST_PLACE = -4  # fewer decimals, as of money or milliseconds, are taken as exact
 COARSEST_STEP = 1e-4  # and so is a last digit above this share of the column's scale
 LARGEST_RESIDUE = 1e-6  # what cancellation leaves of amounts up to 1e9
-RESIDUE_BITS, RESIDUE_RATIO, RESIDUE_GAP = 8, 1e-11, 1e4
+RESIDUE_BITS = 8  # the most significant bits that a residue has
+RESIDUE_RATIO = 1e-11  # the most that it is of the median of the other values
+RESIDUE_GAP = 1e4  # the least ratio from it to any of those
 
 
 def constant_columns(sample: Floats, low: Floats, high: Floats, intercept: bool) -> Bools:
-    """Which columns are zero, or with an intercept any constant, but for rounding. The range is that of all rows."""
-    size, half_range = np.maximum(np.abs(low), np.abs(high)), high / 2 - low / 2
+    """Tell which columns are zero, or with an intercept any constant, but for rounding. The range is all rows'."""
+    size = np.maximum(np.abs(low), np.abs(high))
+    half_range = high / 2 - low / 2
     constant = (size == 0) | (intercept & (low == high))
     narrow = intercept & (half_range <= 2 * SINGLE_ERROR * size)
     for j in np.flatnonzero(~constant & (narrow | (size < LARGEST_RESIDUE))):
@@ -34,21 +37,23 @@ def constant_columns(sample: Floats, low: Floats, high: Floats, intercept: bool)
 
 
 def may_hold_residues(deviations: Floats, middles: Floats) -> Bools:
-    """A quick test of all columns (n, features), which passes those that `without_residues` could change."""
+    """Tell quickly which columns of (n, features) `without_residues` could change."""
     limits = np.maximum(LARGEST_RESIDUE, DOUBLE_ERROR * np.abs(middles))
     return ((deviations != 0) & (np.abs(deviations) <= limits)).any(axis=0)
 
 
 def without_residues(deviations: Floats, middle: float) -> Floats:
-    """A column's deviations from its middle, with zero for those that arithmetic left in place of zero.
+    """Return a column's deviations from its middle, with zero for those that arithmetic left in place of zero.
 
     They are the last bits of the middle, or else tiny and far below all the others. A code far above tiny
     measurements looks the same, but it is one value, and they are many.
     """
     sizes = np.abs(deviations)
-    last_bits = DOUBLE_ERROR * abs(middle) if abs(middle) % 1 or abs(middle) > 2**53 else 0.0
+    is_exact = middle % 1 == 0 and abs(middle) <= 2**53
+    last_bits = 0.0 if is_exact else DOUBLE_ERROR * abs(middle)
     small = sizes <= max(LARGEST_RESIDUE, last_bits)
-    residues, others = sizes[small & (sizes > 0)], sizes[~small]
+    residues = sizes[small & (sizes > 0)]
+    others = sizes[~small]
     if not len(residues) or not len(others) or others.min() < RESIDUE_GAP * residues.max():
         return deviations
     if residues.max() > max(RESIDUE_RATIO * np.median(others), last_bits):
@@ -58,7 +63,7 @@ def without_residues(deviations: Floats, middle: float) -> Floats:
 
 
 def rounding_errors(sample: Floats, sizes: Floats, scale: Floats) -> Floats:
-    """For each column, the root-mean-square rounding error in units of `scale`, given its values' `sizes` in those."""
+    """Estimate each column's root-mean-square rounding error in units of `scale`, given its `sizes` in those."""
     errors = np.zeros(len(scale))
     for j in np.flatnonzero(np.isfinite(scale) & (len(sample) > 0)):
         values = _inspected(sample[:, j])
@@ -77,8 +82,12 @@ def _fit_in(values: Floats, bits: int) -> bool:
 
 
 def _binary_error(values: Floats) -> float:
-    """Whole numbers are exact as far as their format counts them. Float32 is known by its bits or by its digits."""
-    whole, largest = not (values % 1).any(), np.abs(values).max()
+    """Return the relative error of the values' binary format.
+
+    Whole numbers are exact as far as their format counts them. Float32 is known by its bits or by its digits.
+    """
+    whole = not (values % 1).any()
+    largest = np.abs(values).max()
     if _fit_in(values, 24):
         if largest > 2**24 or not whole:
             return DOUBLE_ERROR if _fit_in(values, 16) else SINGLE_ERROR
@@ -90,7 +99,7 @@ def _binary_error(values: Floats) -> float:
 
 
 def _decimal_step(values: Floats) -> float:
-    """The root-mean-square unit of the last digit, for values written to so many decimals or significant digits."""
+    """Return the root-mean-square unit of the last digit, for values written to fixed decimals or digits."""
     written = [Decimal(repr(value)).normalize() for value in values.tolist() if value]
     firsts = np.array([number.adjusted() for number in written])
     lasts = np.array([number.as_tuple().exponent for number in written])

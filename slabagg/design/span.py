@@ -8,14 +8,13 @@ import numpy as np
 from scipy.linalg import qr
 
 from slabagg.design.batch import Batch
-from slabagg.design.frame import Coefficients, Frame
+from slabagg.design.frame import WILD_NORM, Coefficients, Frame
 from slabagg.design.rows import Rows
-from slabagg.design.standardization import standardize
+from slabagg.design.standardization import LARGEST_ENTRY, standardize
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
-from slabagg.numerics.givens import Triangle, plain
+from slabagg.numerics.givens import Triangle
 
-LARGEST_ENTRY = 1e140  # sums of squares stay finite
-TAME_NORM = 1e4  # of a standardized row: cross-products of such rows keep eight digits
+TAME_NORM = WILD_NORM
 CONTRAST_SPREAD = 0.01  # two columns this close correlate at 0.9999
 SPAN_KEYS = ("intercept", "features", "centre", "scale")
 
@@ -37,15 +36,16 @@ class Span:
 
     @classmethod
     def varying(cls, frame: Frame) -> Self:
-        """Every feature that carries something."""
-        varies, faint = np.isfinite(frame.scale), frame.intercept + np.flatnonzero(frame.spreads < CONTRAST_SPREAD)
+        """Choose every feature that carries something."""
+        varies = np.isfinite(frame.scale)
+        faint = int(frame.intercept) + np.flatnonzero(frame.spreads < CONTRAST_SPREAD)
         contrasts = frame.basis[:, faint][np.r_[frame.intercept, varies].astype(bool)]
         return cls(frame.intercept, np.flatnonzero(varies), frame.centre, frame.scale, contrasts)
 
     @classmethod
     def independent(cls, frame: Frame) -> Self:
-        """As few features as span the design."""
-        axes = frame.basis[1:, int(frame.intercept) :] * frame.spreads
+        """Choose as few features as span the design."""
+        axes = frame.axes
         order = np.flatnonzero(np.isfinite(frame.scale))
         if 0 < axes.shape[1] < len(order):
             order = qr(axes.T, mode="r", pivoting=True)[1]
@@ -53,16 +53,18 @@ class Span:
 
     @property
     def width(self) -> int:
-        return self.intercept + len(self.features)
+        return int(self.intercept) + len(self.features)
 
     def columns(self, X: Floats, longest_entry: float | None = None) -> Floats:
-        """Rows are shortened to `longest_entry`. Without one, only an entry that would overflow is clipped."""
+        """Standardize the rows, and shorten them to `longest_entry`. Without one, clip only what would overflow."""
         chosen = X if np.array_equal(self.features, np.arange(X.shape[1])) else X.take(self.features, axis=1)
-        centre, scale, first = self.centre[self.features], self.scale[self.features], np.ones(int(self.intercept))
-        return standardize(plain(chosen), centre, scale, first, longest_entry or LARGEST_ENTRY, longest_entry is None)
+        centre = self.centre[self.features]
+        scale = self.scale[self.features]
+        constant = np.ones(int(self.intercept))
+        return standardize(chosen, centre, scale, constant, longest_entry or LARGEST_ENTRY, longest_entry is None)
 
     def triangle(self, rows: Rows, scaled: Callable[[Floats], Floats] = np.zeros_like) -> Triangle:
-        """That of the rows whose `scaled` response is a number: by default all, with a response of zero."""
+        """Factor the rows whose `scaled` response is a number: by default all, with a response of zero."""
 
         def measure(chunk: Batch) -> Triangle:
             known = chunk._replace(y=scaled(chunk.y)).labelled()
@@ -71,23 +73,23 @@ class Span:
         return rows.fold(measure, Triangle.plus)
 
     def per_feature(self, values: Floats) -> Floats:
-        """Values for the columns as values for the features, with 0 for those that were not chosen."""
+        """Turn values for the columns into values for the features, with 0 for those that were not chosen."""
         spread = np.zeros(len(self.scale))
         spread[self.features] = values[int(self.intercept) :]
         return spread
 
     def intercept_weights(self) -> Floats:
-        """The columns of the row whose features are all zero: ⟨these, θ⟩ is the intercept in the user's units."""
+        """Return the columns of the row of zeros: ⟨these, θ⟩ is the intercept in the user's units."""
         return self.columns(np.zeros((1, len(self.scale))))[0]
 
     def coefficients(self, mean: Floats, variances: Floats, intercept_variance: float) -> Coefficients:
-        """A posterior over θ in these columns, in the features' own units."""
+        """Convert a posterior over θ in these columns to the features' units."""
         sd = np.sqrt(np.maximum(np.r_[intercept_variance, self.per_feature(variances)], 0))
         units = np.r_[1.0, self.scale]
         return Coefficients(np.r_[self.intercept_weights() @ mean, self.per_feature(mean)] / units, sd / units)
 
     def gaussian_coefficients(self, mean: Floats, root: Floats) -> Coefficients:
-        """The same for the covariance root rootᵀ."""
+        """Do the same for the covariance root rootᵀ."""
         return self.coefficients(mean, np.sum(root**2, axis=1), float(np.sum((self.intercept_weights() @ root) ** 2)))
 
     def state(self) -> State:
@@ -98,6 +100,9 @@ class Span:
         return cls(*unkeyed(SPAN_KEYS, state))
 
 
-def taming(Z: Floats) -> Floats:
-    """For each row the factor, almost always 1, that keeps it from rounding the others out of a sum of products."""
-    return TAME_NORM / np.sqrt(np.maximum(np.einsum("ij,ij->i", Z, Z), TAME_NORM**2))
+def long_row_factors(Z: Floats) -> Floats:
+    """Return for each row the factor, nearly always 1, that keeps it from rounding the others out of a Gram matrix."""
+    return WILD_NORM / np.sqrt(np.maximum(np.einsum("ij,ij->i", Z, Z), WILD_NORM**2))
+
+
+taming = long_row_factors

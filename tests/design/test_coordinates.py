@@ -2,14 +2,14 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.design.whitening import whiten
 from slabagg.numerics.svm import max_margin_direction, max_margin_direction_of_many
 
 
 def frame_of(X, intercept=True):
-    return survey(ArrayRows(X, np.zeros(len(X))), intercept)
+    return Frame.of(ArrayRows(X, np.zeros(len(X))), intercept)
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

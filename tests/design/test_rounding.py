@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.design.whitening import affine_columns, whiten
 
@@ -45,7 +45,7 @@ def designs(rng, n):
 @given(st.integers(0, 2**32), st.sampled_from([30, 300, 1500]))
 def test_the_rank_counts_signal_and_not_rounding(seed, n):
     for name, (X, rank) in designs(np.random.default_rng(seed), n).items():
-        found = survey(ArrayRows(X, np.zeros(n)), True).rank - 1, whiten(X, True).shape[1] - 1, len(affine_columns(X))
+        found = Frame.of(ArrayRows(X, np.zeros(n)), True).rank - 1, whiten(X, True).shape[1] - 1, len(affine_columns(X))
         assert found == (rank, rank, rank), name
 
 
@@ -55,5 +55,5 @@ def test_residues_of_zero_do_not_set_a_columns_scale(zeros):
     total = rng.uniform(1, 500, (2000, 2)).round(2).sum(axis=1)
     residues = total - total.round(2) if zeros == "cancelled" else rng.choice([-1e-13, 1e-13], 2000)
     column = np.where(rng.random(2000) < 0.9, residues, total)
-    frame = survey(ArrayRows(column[:, None], np.zeros(2000)), True)
+    frame = Frame.of(ArrayRows(column[:, None], np.zeros(2000)), True)
     assert frame.scale[0] == pytest.approx(column.std(), rel=0.01)

@@ -14,7 +14,7 @@ from scipy.special import expit, log_expit
 
 import slabagg
 from slabagg.design.batch import Batch
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.slabs.sampled import bridging, factors, priors, updates
 from slabagg.experts.slabs.sampled.cuts import cut_slabs
@@ -26,7 +26,7 @@ from slabagg.settings import Settings
 
 
 def groups_for(X, particles, intercept=False):
-    frame = survey(ArrayRows(X, np.full(len(X), np.nan)), intercept)
+    frame = Frame.of(ArrayRows(X, np.full(len(X), np.nan)), intercept)
     return sampled_groups(X, frame, Settings(particles=particles, intercept=intercept), 1.0)
 
 

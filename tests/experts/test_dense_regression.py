@@ -6,7 +6,7 @@ from regression_support import issued, least_loss, linear_data, ridge, run, star
 from scipy.stats import multivariate_normal
 
 import slabagg
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.ridge.mixture import LOG_PRIOR, RidgeRungs
 from slabagg.numerics.givens import Triangle, cross_products
@@ -72,7 +72,7 @@ def test_more_features_than_rows():
 
 def test_the_ladder_is_the_bayesian_mixture_of_its_rungs():
     correlated = X @ np.tri(3)
-    frame = survey(ArrayRows(correlated, Y), intercept=True)
+    frame = Frame.of(ArrayRows(correlated, Y), intercept=True)
     rungs = RidgeRungs.of(frame)
     U = rungs.coordinates(correlated)
     contrasts = np.linalg.qr(np.ones((60, 1)), mode="complete")[0][:, 1:]  # what a flat intercept leaves

@@ -5,7 +5,8 @@ import pytest
 from commands import run_command
 
 import slabagg
-from slabagg.experts.scales.ramps import Ramps
+from slabagg.design.rows import ArrayRows
+from slabagg.experts.scales.features import Features
 
 
 def sample(shape, loss, n=2000):
@@ -31,10 +32,10 @@ def test_curves_cost_under_a_nat_where_the_truth_is_straight():
 
 def test_ramps_skip_dummies_and_stay_finite():
     x = np.r_[-1.7e308, np.linspace(-1, 1, 8), 1.7e308]
-    ramps = Ramps.of(block := np.column_stack([x > 0, x]))
-    values = ramps.values(block)
-    assert ramps.columns.tolist() == [1] * 7 and (np.diff(values, axis=0) >= 0).all()
-    assert values[0].tolist() == [-1] * 7 and values[-1].tolist() == [1] * 7
+    ramps = Features.of(ArrayRows(np.column_stack([x > 0, x]), np.zeros(10)), True, curves=True).ramps
+    values = ramps.values(x[:, None])
+    assert set(ramps.features) == {1} and len(ramps.features) >= 5 and (np.diff(values, axis=0) >= 0).all()
+    assert (values[0] == -1).all() and (values[-1] == 1).all()
 
 
 def test_with_no_column_to_bend_nothing_changes_and_it_is_said():

@@ -5,7 +5,7 @@ import pytest
 from regression_support import all_supports, issued, least_loss, linear_data, ridge, run, support_mass, with_ones
 from scipy.stats import kstest
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.sparse.heavy_tailed import draw_variances
 from slabagg.experts.sparse.support_posterior import (
@@ -139,7 +139,7 @@ def test_a_searched_comparator_claims_only_what_it_knows():
     assert summary["comparator_loss"] == 0 < summary["diagnostics"]["comparator_gap"]
     assert "too many supports" in summary["diagnostics"]["notices"][-1]
     rows = ArrayRows(X, y)
-    found = SubsetSearch(rows, survey(rows, False), SquaredLoss(0.0, 1.0)).best(6)
+    found = SubsetSearch(rows, Frame.of(rows, False), SquaredLoss(0.0, 1.0)).best(6)
     assert np.count_nonzero(found.slopes) == 6
     assert found.loss == pytest.approx(np.sum((y - X @ found.slopes) ** 2))
     assert found.loss <= least_loss(X[:, :5], y)

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.design.frame import robust_location
+from slabagg.design.moments import ColumnMoments
 from slabagg.design.rounding import constant_columns
 from slabagg.design.rows import MOST_DIMENSIONS
-from slabagg.design.standardization import Deviations
+from slabagg.design.standardization import LARGE_ENTRY, median_deviations, robust_units
 from slabagg.fitting.solver.summary import RowSummary, frame_rows
 from slabagg.numerics.arrays import Bools, Floats, Ints
 
 WILD_REACH = 1e3  # robust scales from the centre
-SCREENING_ROWS, SCREENING_REACH = 512, 100.0  # a quick test, which passes the columns that might be wild
+SCREENING_ROWS = 512  # for a quick test, which passes the columns that might be wild
 TWO_VALUED = 1e-9  # how near a variance comes to the most that its mean and range allow
 
 
@@ -49,49 +49,68 @@ class FeatureUnits(NamedTuple):
 
     @classmethod
     def as_given(cls, n_features: int, reach: float) -> "FeatureUnits":
-        ones, no = np.ones(n_features), np.zeros(n_features, bool)
-        return cls(False, 0 * ones, ones, ones, reach * ones, ones, no, no | (reach > WILD_REACH))
+        """Return the units that change no feature, for features whose largest size is `reach`."""
+        ones = np.ones(n_features)
+        two_valued = np.zeros(n_features, bool)
+        wild = np.full(n_features, reach > WILD_REACH)
+        return cls(False, np.zeros(n_features), ones, ones, reach * ones, ones, two_valued, wild)
 
 
 def choose_units(summary: RowSummary, groups: FeatureGroups, intercept: bool, robust: bool = True) -> FeatureUnits:
-    """The mean and the standard deviation, except that rarity does not shrink a scale.
+    """Take each feature's mean and standard deviation, except that rarity does not shrink a scale.
 
     Else the rarest features would get the widest priors. A level has scale 1, and a two-valued feature half its range.
     A feature that is nonzero in a share p < ½ of the rows has its sd over √(4p(1 - p)), which agrees with that.
+    If `robust`, a feature with wild values gets its winsorized mean and standard deviation instead.
     """
-    moments, (low, high) = summary.features, summary.features.range()
-    half_range, share = high / 2 - low / 2, moments.nonzero / moments.weight
-    centre = np.clip(moments.mean, low, high) * intercept
+    moments = summary.features
+    low, high = moments.range()
+    share = moments.nonzero / moments.weight
+    centre = np.clip(moments.mean, low, high) if intercept else np.zeros(len(low))
     spread = moments.sd.copy() if intercept else np.hypot(moments.sd, moments.mean)
-    is_number = groups.kind == PriorKind.NUMBER
+    two_valued = _is_two_valued(moments) & (intercept | (low == 0) | (high == 0))
+    rarity = np.minimum(share, 0.5)
     with np.errstate(all="ignore"):
-        most = (high / 2 - moments.mean / 2) / half_range * ((moments.mean / 2 - low / 2) / half_range) * 4
-        two_valued = (moments.sd / half_range) ** 2 >= (1 - TWO_VALUED) * most
-        two_valued &= intercept | (low == 0) | (high == 0)
-        rarity = np.minimum(share, 0.5)
-        scale = np.where(two_valued, half_range, spread / np.sqrt(4 * rarity * (1 - rarity)))
+        scale = np.where(two_valued, high / 2 - low / 2, spread / np.sqrt(4 * rarity * (1 - rarity)))
 
-    design = summary.sample.first(frame_rows(len(low))).batch.design
-    seen, X = (
-        (np.arange(len(low)), design.dense) if len(low) <= MOST_DIMENSIONS else (design.block_features, design.block)
-    )
+    sampled, X, weights = _dense_sample(summary)
     constant = ((low == high) & (intercept | (low == 0))) | ~(scale > 0)
-    constant[seen] |= constant_columns(X, low[seen], high[seen], intercept)
+    constant[sampled] |= constant_columns(X, low[sampled], high[sampled], intercept)
     wild = np.zeros(len(low), bool)
     if robust:
-        typical = Deviations.of(X[:SCREENING_ROWS], intercept).typical
-        doubtful = (typical > 0) & (typical < _half_reach(low, high, centre)[seen] / SCREENING_REACH) & ~constant[seen]
-        at = seen[doubtful]
-        middle, width = robust_location(X[:, doubtful], low[at], high[at], intercept)
-        far = _half_reach(low[at], high[at], middle) / (WILD_REACH / 2) > width
-        at = at[far]
-        wild[at], two_valued[at], centre[at], scale[at], spread[at] = True, False, middle[far], width[far], width[far]
+        _, deviation = median_deviations(X[:SCREENING_ROWS], weights[:SCREENING_ROWS], intercept)
+        reaches_far = moments.half_reach(centre)[sampled] / LARGE_ENTRY > deviation
+        doubtful = (deviation > 0) & reaches_far & ~constant[sampled]
+        doubtful_moments = moments.take(sampled[doubtful])
+        robust_centre, robust_scale = robust_units(X[:, doubtful], weights, doubtful_moments, intercept)
+        is_wild = doubtful_moments.half_reach(robust_centre) / (WILD_REACH / 2) > robust_scale
+        wild[sampled[doubtful][is_wild]] = True
+        centre[wild] = robust_centre[is_wild]
+        scale[wild] = robust_scale[is_wild]
+        spread[wild] = robust_scale[is_wild]
+
     centre[constant & (low <= 0) & (high >= 0)] = 0.0
-    scale = np.where(is_number, np.where(constant, np.inf, scale), 1.0)
+    scale[constant] = np.inf
+    scale[groups.kind != PriorKind.NUMBER] = 1.0
     with np.errstate(over="ignore"):
-        reach = _half_reach(low, high, centre) / scale * 2
-    return FeatureUnits(intercept, centre, scale, (spread / scale) ** 2, reach, share, two_valued & ~constant, wild)
+        reach = moments.half_reach(centre) / scale * 2
+    two_valued &= ~constant & ~wild
+    return FeatureUnits(intercept, centre, scale, (spread / scale) ** 2, reach, share, two_valued, wild)
 
 
-def _half_reach(low: Floats, high: Floats, centre: Floats) -> Floats:
-    return np.maximum(high / 2 - centre / 2, centre / 2 - low / 2)
+@np.errstate(all="ignore")
+def _is_two_valued(moments: ColumnMoments) -> Bools:
+    """Tell which columns attain the Bhatia-Davis bound, variance ≤ (high - mean)(mean - low)."""
+    half_range = moments.high / 2 - moments.low / 2
+    above = (moments.high / 2 - moments.mean / 2) / half_range
+    below = (moments.mean / 2 - moments.low / 2) / half_range
+    return (moments.sd / half_range) ** 2 >= (1 - TWO_VALUED) * 4 * above * below
+
+
+def _dense_sample(summary: RowSummary) -> tuple[Ints, Floats, Floats]:
+    """Return the features that can be made dense, their sampled values, and the sampled rows' weights."""
+    n_features = len(summary.features.low)
+    batch = summary.sample.first(frame_rows(n_features)).batch
+    if n_features <= MOST_DIMENSIONS:
+        return np.arange(n_features), batch.X, batch.weights()
+    return batch.design.block_features, batch.design.block, batch.weights()
