@@ -19,6 +19,7 @@ from slabagg.experts.samplers.gaussian.factorized import (
 from slabagg.experts.scales.features import Features
 from slabagg.experts.scales.rung import BY_COLUMN, MarginScales
 from slabagg.experts.shard import LocalShards
+from slabagg.losses import kernels
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
@@ -42,7 +43,7 @@ def test_under_a_gaussian_likelihood_the_block_is_exact_ridge_regression():
     X, y = random.normal(size=(40, 3)), random.normal(size=40)
     rows = Features.of(ArrayRows(X, y), True).split(Design.of_dense(X))
     posterior, Z = FactorizedGaussian(np.zeros(4), 2 * np.eye(4), np.ones((3, 2))), rows.joint
-    centres, _ = filter_factorized(Likelihood(0, 0.5), rows, y, posterior)
+    centres, _ = filter_factorized(Likelihood(None, 0.5), rows, y, posterior)
     expected = [Z[t] @ np.linalg.solve(Z[:t].T @ Z[:t] + np.eye(4) / 4, Z[:t].T @ y[:t]) for t in range(40)]
     np.testing.assert_allclose(centres, expected, atol=1e-12)
 
@@ -60,7 +61,7 @@ def test_idle_columns_get_a_far_smaller_scale_than_the_real_one():
     random = np.random.default_rng(0)
     X = random.normal(size=(1500, 40))
     y = np.where(random.logistic(size=1500) < 3 * X[:, 0], 1.0, -1.0)
-    rung = MarginScales(0, Features.of(ArrayRows(X, y), True), BY_COLUMN, 1.0)
+    rung = MarginScales(kernels.KINDS["logistic"], Features.of(ArrayRows(X, y), True), BY_COLUMN, 1.0)
     rung.play(Batch.of(0, X, y))
     assert rung.prior_variances[0] > 8 * np.median(rung.prior_variances)
     weights = slabagg.run(X, y).experts.to_pylist()
