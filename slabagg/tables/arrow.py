@@ -13,14 +13,14 @@ from slabagg.numerics.arrays import Bools, Floats, Ints
 
 
 def from_numpy(values: np.ndarray, valid: Bools | None = None) -> pa.Array:
-    """A vector of numbers or booleans, null where it is not `valid`."""
+    """Wrap a vector of numbers or booleans, null where it is not `valid`."""
     data = _bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
     mask = None if valid is None else _bits(valid)
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [mask, data])
 
 
 def from_list(values: Sequence[Any]) -> pa.Array:
-    """Plain Python values of one type, and None."""
+    """Convert plain Python values of one type, and None."""
     present = [value for value in values if value is not None]
     valid = np.array([value is not None for value in values], bool)
     if all(isinstance(value, str) for value in present):
@@ -34,12 +34,12 @@ def from_list(values: Sequence[Any]) -> pa.Array:
 
 
 def table(columns: Mapping[str, Any]) -> pa.Table:
-    """Like `pa.table`, for columns that are NumPy vectors, lists or Arrow arrays."""
+    """Make a table of columns that are NumPy vectors, lists or Arrow arrays."""
     return pa.Table.from_arrays([_column(values) for values in columns.values()], names=list(columns))
 
 
 def to_floats(array: pa.Array | pa.ChunkedArray) -> Floats:
-    """Numbers or booleans, with NaN for null. The result may be a read-only view."""
+    """Convert numbers or booleans, with NaN for null. The result may be a read-only view."""
     array = whole(array)
     array = array if array.type == pa.float64() else array.cast(pa.float64(), safe=False)
     values = _view(array, np.float64)
@@ -53,14 +53,14 @@ def to_ints(array: pa.Array | pa.ChunkedArray, null: int = -1) -> Ints:
 
 
 def to_bools(array: pa.Array | pa.ChunkedArray) -> Bools:
-    """Booleans, with False for null."""
+    """Convert booleans, with False for null."""
     array = whole(array)
     values = _view(array.cast(pa.uint8()), np.bool_)
     return values & to_bools(array.is_valid()) if array.null_count else values
 
 
 def text_buffers(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Read-only views of offsets and bytes: text i is data[offsets[i] : offsets[i + 1]]."""
+    """Return read-only views of offsets and bytes: text i is data[offsets[i] : offsets[i + 1]]."""
     _, offsets, data = texts.buffers()
     views = (
         np.frombuffer(offsets or bytes(4), np.int32, len(texts) + 1, 4 * texts.offset),
@@ -72,7 +72,7 @@ def text_buffers(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def without(array: pa.Array, absent: Bools) -> pa.Array:
-    """With null where `absent`."""
+    """Return the array with null where `absent`."""
     return array.take(from_numpy(np.arange(len(array)), ~absent)) if absent.any() else array
 
 
@@ -83,7 +83,7 @@ def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """The same values, in a layout that every compute function takes."""
+    """Return the same values, in a layout that every compute function takes."""
     array = whole(array)
     if pa.types.is_dictionary(array.type):
         values = array.dictionary  # it may be far longer than the array, so it is cast only if `take` needs that

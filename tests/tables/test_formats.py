@@ -23,7 +23,8 @@ from slabagg.errors import InputError
 from slabagg.tables.limits import LONGEST_ROW
 from slabagg.tables.loading import open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
-from slabagg.tables.readers import blocks, json_lines, svmlight, workbook
+from slabagg.tables.readers import blocks, json_rows, svmlight
+from slabagg.tables.readers.workbook import table as workbook
 
 openpyxl = pytest.importorskip("openpyxl")
 pytestmark = pytest.mark.usefixtures("on_command_line")
@@ -78,6 +79,8 @@ FORMATS = {
         about=[["label", "what happened"], ["x0", "dose"]], data=[[None, *row] for row in [HEADER, *ROWS]]
     ),
     "json lines": LINES,
+    "json array": FRAME.to_json(orient="records"),
+    "json array from Windows": FRAME.to_json(orient="records", indent=2).replace("\n", "\r\n").encode("utf-16"),
     "json lines from Windows": LINES.decode().replace("\n", "\r\n\r\n").encode("utf-16"),
     "json lines with notes": b"```json\n// export\n" + LINES + b"```\n",
     "json lines, gzip": gzip.compress(LINES),
@@ -165,7 +168,7 @@ def test_json_keys_and_types_may_differ_from_line_to_line(save, monkeypatch, cel
         {"label": False, "b": "3.5", "a": 0.5, "in": {"c": 4}, "id": 7},
         {"a": None, "b": 1e3, "in": {"c": 4}, "label": True},
     ]
-    monkeypatch.setattr(json_lines, "CELLS_PER_BLOCK", cells_per_block)
+    monkeypatch.setattr(json_rows, "CELLS_PER_BLOCK", cells_per_block)
     monkeypatch.setattr(blocks, "holding_budget", lambda: cells_per_block)
     dataset = train(save("\n".join(map(json.dumps, rows))), keep=("id",))
     assert list(dataset.encoding.names) == ["a", "a is missing", "b", "in.c", "in.c is missing"]
@@ -241,7 +244,9 @@ REFUSALS = {
     "cut workbook": (FORMATS["workbook"][:-50], "damaged workbook"),
     "hollow workbook": (zipped({"xl/workbook.xml": ""}), "damaged workbook"),
     "cut feather": (FORMATS["feather"][:-9], "damaged"),
-    "json array": (FRAME.to_json(orient="records"), "a JSON array"),
+    "json arrays": (FRAME.to_json(orient="values"), "a JSON array of arrays"),
+    "cut json array": (FRAME.to_json(orient="records")[:-1], "after row 6: the array is cut short"),
+    "two json arrays": (FRAME.to_json(orient="records") * 2, "more text follows the array"),
     "json document": (FRAME.to_json(), "one JSON document"),
     "cut json": (LINES[:-5], "line 6: not JSON"),
     "json list": (LINES + b"[1]\n", "line 7: this is not an object"),

@@ -24,22 +24,24 @@ CODE_PAGES = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874"
 
 
 class NotUtf8(Exception):
-    """Of a file whose encoding is neither given nor marked."""
+    """A file is not UTF-8, and its encoding is neither given nor marked."""
 
 
 def utf8_blocks(place: Place, encoding: str | None) -> Iterator[bytes]:
-    """Blocks of whole lines."""
+    """Yield the file's text as UTF-8, in blocks of whole lines."""
 
     def lines_before(number: int) -> int:
-        """Read again, since only an error needs it."""
+        """Count the lines before a block by reading again, since only an error needs them."""
         return sum(block.count(b"\n") for block in islice(utf8_blocks(place, encoding), number))
 
-    unfinished, is_first = b"", True
-    for number, (block, following) in enumerate(pairwise(chain(_recoded(place, encoding), [None]))):
+    unfinished = b""
+    is_first = True
+    for number, (block, following) in enumerate(pairwise(chain(recoded_blocks(place, encoding), [None]))):
         assert block is not None
         block = unfinished + block
-        # A line end may be cut anywhere in CR CR LF.
-        held = b"" if following is None else block[len(block) - block[-2:].count(b"\r") :] * block.endswith(b"\r")
+        held = b""
+        if following is not None and block.endswith(b"\r"):  # a line end may be cut anywhere in CR CR LF
+            held = b"\r" * block[-2:].count(b"\r")
         if b"\r" in block:
             block = block.removesuffix(held).replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if b"\0" in block:
@@ -56,7 +58,8 @@ def utf8_blocks(place: Place, encoding: str | None) -> Iterator[bytes]:
             yield block.removesuffix(b"\x1a")  # DOS ends a file with Ctrl-Z
             return
         end = block.rfind(b"\n") + 1
-        unfinished, is_first = block[end:] + held, is_first and not end
+        unfinished = block[end:] + held
+        is_first = is_first and not end
         yield block[:end]
 
 
@@ -64,11 +67,13 @@ def _raw_blocks(place: Place) -> Iterator[bytes]:
     return unpacked_blocks(place, BLOCK_BYTES)
 
 
-def _recoded(place: Place, encoding: str | None) -> Iterator[bytes]:
+def recoded_blocks(place: Place, encoding: str | None) -> Iterator[bytes]:
+    """Yield the file's text as UTF-8, in blocks of whole characters."""
     blocks = _raw_blocks(place)
     first = next(blocks, b"")
     encoding = encoding or marked_encoding(first)
-    decoder, lines = _decoder(encoding or "utf-8", first), 0
+    decoder = _decoder(encoding or "utf-8", first)
+    lines = 0
     for block, following in pairwise(chain([first], blocks, [None])):
         assert block is not None
         if encoding is None and block.isascii() and not decoder.getstate()[0]:
@@ -79,9 +84,9 @@ def _recoded(place: Place, encoding: str | None) -> Iterator[bytes]:
         except UnicodeError as error:
             if encoding is None:
                 raise NotUtf8 from None
-            line = (
-                lines + 1 + (error.object[: error.start].count(b"\n") if isinstance(error, UnicodeDecodeError) else 0)
-            )
+            line = lines + 1
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].count(b"\n")
             raise InputError(
                 f"{place.name}, line {line}: the text is not {encoding}: correct it, or pass the right --encoding"
             ) from error
@@ -104,7 +109,8 @@ def marked_encoding(raw: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows in the zero that goes with each digit, delimiter and line end.
     head = raw[:SNIFFED_BYTES]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 10 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
@@ -128,11 +134,11 @@ def guess_code_page(place: Place) -> str:
     cells = (cell[0][:SNIFFED_BYTES] for block in blocks for cell in re.finditer(rb'[\x80-\xff][^\t\n\r,;"]*', block))
     sample = b" ".join(dict.fromkeys(islice(cells, SNIFFED_BYTES)))[:SNIFFED_BYTES]
     is_marked = next(_raw_blocks(place)).startswith(codecs.BOM_UTF8)
-    if is_marked or _high(sample.decode(errors="ignore").encode()) > 0.75 * _high(sample):
+    if is_marked or _non_ascii_bytes(sample.decode(errors="ignore").encode()) > 0.75 * _non_ascii_bytes(sample):
         return "utf-8"  # with a few broken bytes, which the caller locates
     # A handful of words is too little to tell Latin code pages apart, so accents among plain letters count as Western.
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    if in_runs <= _high(sample) / 4 and _decodes(place, WESTERN):
+    if in_runs <= _non_ascii_bytes(sample) / 4 and _decodes(place, WESTERN):
         return WESTERN
     for match in from_bytes(sample, cp_isolation=CODE_PAGES):
         if _decodes(place, match.encoding):
@@ -140,5 +146,5 @@ def guess_code_page(place: Place) -> str:
     raise InputError(f"{place.name}: it is not UTF-8, and its encoding is unclear: pass --encoding, such as cp1252")
 
 
-def _high(sample: bytes) -> int:
+def _non_ascii_bytes(sample: bytes) -> int:
     return len(sample) - len(sample.decode("ascii", "ignore"))

@@ -1,4 +1,4 @@
-"""Knows a file's format by its content, and names those that cannot be read."""
+"""A file's format, known by its content, and the formats that are refused by name."""
 
 import re
 from enum import Enum, auto
@@ -6,7 +6,7 @@ from enum import Enum, auto
 from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.tables.readers.decoding import SNIFFED_BYTES, marked_encoding
-from slabagg.tables.readers.json_lines import NOTE_STARTS
+from slabagg.tables.readers.json_rows import NOTE_STARTS
 from slabagg.tables.readers.listing import STARTS
 from slabagg.tables.readers.unpacking import archive_members, compression_of, unpacked_blocks
 
@@ -14,6 +14,7 @@ from slabagg.tables.readers.unpacking import archive_members, compression_of, un
 class Format(Enum):
     DELIMITED = auto()
     JSON_LINES = auto()
+    JSON_ARRAY = auto()
     SVMLIGHT = auto()
     PARQUET = auto()
     ARROW = auto()
@@ -82,13 +83,13 @@ def format_of(place: Place) -> Format:
 def _text_format(place: Place, head: str) -> Format:
     if re.match(rf'(?:(?:{"|".join(NOTE_STARTS)}).*\n\s*)*+\{{\s*["}}]', head):
         return Format.JSON_LINES
-    if re.match(r"\[\s*[\[{]", head):
-        raise InputError(f"{place.name}: this is a JSON array: save it as JSON Lines, with one object on each line")
+    if re.match(r"\[\s*\{", head):
+        return Format.JSON_ARRAY
+    if re.match(r"\[\s*\[", head):
+        raise InputError(f"{place.name}: this is a JSON array of arrays, with no names: write an object for each row")
     whole = head if head.endswith(("\n", "\r")) else re.sub(r"\s\S*\Z", "", head)  # the last word may be cut
     lines = [line for line in (line.partition("#")[0].strip() for line in whole.splitlines()) if line]
     with_entries = next((line for line in lines if ":" in line), "")
-    return (
-        Format.SVMLIGHT
-        if SVMLIGHT_LINE.fullmatch(with_entries) and SVMLIGHT_LINE.fullmatch(lines[0])
-        else Format.DELIMITED
-    )
+    if SVMLIGHT_LINE.fullmatch(with_entries) and SVMLIGHT_LINE.fullmatch(lines[0]):
+        return Format.SVMLIGHT
+    return Format.DELIMITED

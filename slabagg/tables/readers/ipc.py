@@ -18,10 +18,12 @@ def read_ipc(place: Place) -> BlockSource:
             from pyarrow import feather
 
             table = feather.read_table(file)
-            stored, batches = table.schema, table.to_batches()
+            stored = table.schema
+            batches = table.to_batches()
         elif place.head(6) == b"ARROW1":
             reader = pa.ipc.open_file(file)
-            stored, batches = reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+            stored = reader.schema
+            batches = map(reader.get_batch, range(reader.num_record_batches))
         else:
             batches = pa.ipc.open_stream(file)
             stored = batches.schema

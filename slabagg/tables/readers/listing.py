@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pyarrow.fs as pafs
 
@@ -26,7 +27,7 @@ TABLE_FORMATS = {
 
 
 def list_parquet(folder: Place) -> tuple[list[str], list[str]]:
-    """The paths of the Parquet files within the folder, in the order of reading, and notices that name the rest."""
+    """List the Parquet files within the folder, in the order of reading, and notices that name the rest."""
     with reading(folder):
         entries = entries_of(folder)
         _refuse_table_formats(folder, [*entries, *_enclosing_logs(folder)])
@@ -48,7 +49,7 @@ def list_parquet(folder: Place) -> tuple[list[str], list[str]]:
 
 
 def entries_of(folder: Place) -> dict[str, pafs.FileInfo]:
-    """Everything below a folder, by its path within it."""
+    """List everything below a folder, by its path within it."""
     infos = folder.fs.get_file_info(pafs.FileSelector(folder.path, recursive=True))
     if folder.is_local:  # pyarrow leaves out links that lead nowhere
         folders = [folder.path, *(info.path for info in infos if info.type == pafs.FileType.Directory)]
@@ -62,7 +63,7 @@ def starts_as_parquet(file: Place) -> bool:
 
 
 def is_data(file: Place) -> bool:
-    """A file that is named as Parquet counts whatever it holds, so that damage is an error and loses no rows."""
+    """Say whether a file is Parquet. Its name is enough, so that damage is an error and loses no rows."""
     with reading(file):
         return file.path.lower().endswith(SUFFIXES) or starts_as_parquet(file)
 
@@ -77,12 +78,17 @@ def _hidden_step(path: str) -> int | None:
 
 
 def _grouped(hidden: list[str]) -> list[str]:
-    """Many files in one hidden folder, or many of Hadoop's checksums, are named together."""
+    """Name hidden files, with one entry for many in a hidden folder, or for many of Hadoop's checksums."""
     groups = defaultdict(list)
     for path in hidden:
-        steps, depth = path.split("/"), (_hidden_step(path) or 0) + 1
-        group = "/".join([*steps[:depth], "*"]) if depth < len(steps) else ".*.crc" if path.endswith(".crc") else path
-        groups[group].append(path)
+        steps = path.split("/")
+        depth = (_hidden_step(path) or 0) + 1
+        if depth < len(steps):
+            groups["/".join([*steps[:depth], "*"])].append(path)
+        elif path.endswith(".crc"):
+            groups[".*.crc"].append(path)
+        else:
+            groups[path].append(path)
     return [
         name
         for group, paths in groups.items()
@@ -91,15 +97,16 @@ def _grouped(hidden: list[str]) -> list[str]:
 
 
 def _enclosing_logs(folder: Place) -> list[str]:
-    """The logs of a table of which this folder is a partition, or the `data`."""
-    root = own = folder.resolved().path
+    """List the logs of a table of which this folder is a partition, or the `data`."""
+    root = folder.resolved().path
     while "/" in root and ("=" in (name := posixpath.basename(root)) or name == "data"):
         root = posixpath.dirname(root)
-    if root == own:
+    if root == folder.resolved().path:
         return []
+    table = replace(folder, path=root, name=root)
     try:
-        logs = [name for name in ("_delta_log", ".hoodie") if (Place(folder.fs, root, root) / name).exists()]
-        metadata = Place(folder.fs, root, root) / "metadata"
+        logs = [name for name in ("_delta_log", ".hoodie") if (table / name).exists()]
+        metadata = table / "metadata"
         return logs + [f"metadata/{name}" for name in (metadata.children() if metadata.is_folder() else [])]
     except OSError:  # a user may have access to this folder alone
         return []
@@ -115,5 +122,5 @@ def _refuse_table_formats(folder: Place, paths: list[str]) -> None:
 
 
 def _natural(path: str) -> tuple[list[str | int], str]:
-    """part-2 comes before part-10."""
+    """Return a key by which part-2 comes before part-10."""
     return [int(piece) if at % 2 else piece for at, piece in enumerate(re.split(r"(\d+)", path))], path

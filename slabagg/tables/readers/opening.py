@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from slabagg.design.passes import Mapper
 from slabagg.errors import InputError
@@ -15,27 +16,29 @@ from slabagg.tables.options import EXAMPLE_PREFIX, STANDARD_INPUT, TextOptions
 from slabagg.tables.readers.decoding import NotUtf8, guess_code_page
 from slabagg.tables.readers.formats import Format, format_of
 from slabagg.tables.readers.ipc import read_ipc
-from slabagg.tables.readers.json_lines import read_json_lines
+from slabagg.tables.readers.json_rows import read_json_array, read_json_lines
 from slabagg.tables.readers.parquet import ParquetSource
 from slabagg.tables.readers.source import Source, TableSource
 from slabagg.tables.readers.svmlight import SvmlightSource
 from slabagg.tables.readers.text import read_text
 from slabagg.tables.readers.unpacking import COPY_BYTES, temporary_copy, unpacked_blocks
-from slabagg.tables.readers.workbook import sheet_as_csv
 
-EXAMPLES = ("breast-cancer", "diabetes")
+EXAMPLES = ("penguins", "breast-cancer", "diabetes")
 
 
 def open_source(
     data: str, text: TextOptions, mapper: Mapper, expected: list[str], may_be_numbers: Callable[[str], bool]
 ) -> Source:
-    """The last two are for text files: the columns that the header should have, and those whose text is not needed."""
+    """Open DATA in whatever format it has.
+
+    A header should have the `expected` columns. `may_be_numbers` says of a name whether its text is of no further use.
+    """
     if data.startswith(EXAMPLE_PREFIX):
-        source = _example(data)
+        source = _open_example(data, text, expected, may_be_numbers)
     elif data == STANDARD_INPUT:
-        source = _stored(_standard_input(), text, Mapper(), expected, may_be_numbers)
+        source = _open_file(_standard_input(), text, Mapper(), expected, may_be_numbers)
     else:
-        source = _stored(Place.of(data), text, mapper, expected, may_be_numbers)
+        source = _open_file(Place.of(data), text, mapper, expected, may_be_numbers)
     if source.n_rows == 0:
         raise InputError(f"{source.name}: there are column names but no rows")
     if len(source.schema) > MOST_COLUMNS:
@@ -49,12 +52,15 @@ def _standard_input() -> Place:
     return temporary_copy("standard input", iter(partial(sys.stdin.buffer.read, COPY_BYTES), b""))
 
 
-def _stored(
+def _open_file(
     place: Place, text: TextOptions, mapper: Mapper, expected: list[str], may_be_numbers: Callable[[str], bool]
 ) -> Source:
-    if (kind := _format(place)) is Format.PACKED:
-        place, mapper = temporary_copy(place.name, unpacked_blocks(place)), Mapper()  # no other node has the copy
-        if (kind := _format(place)) is Format.PACKED:
+    kind = _format(place)
+    if kind is Format.PACKED:
+        place = temporary_copy(place.name, unpacked_blocks(place))
+        mapper = Mapper()  # no other node has the copy
+        kind = _format(place)
+        if kind is Format.PACKED:
             raise InputError(f"{place.name}: the archive holds another archive: unpack it")
     if text.sheet is not None and kind is not Format.WORKBOOK:
         raise InputError(f"{place.name} is not a workbook: leave out --sheet")
@@ -64,24 +70,27 @@ def _stored(
         return ParquetSource(place, mapper)
     if kind is Format.ARROW:
         return read_ipc(place)
-    notices: list[str] = []
     if kind is Format.WORKBOOK:
-        place, notices = sheet_as_csv(place, text.sheet, [] if text.no_header else expected)
-        text = replace(text, encoding="utf-8", delimiter=",")
+        from slabagg.tables.readers.workbook.table import read_workbook  # late, since openpyxl is slow to import
+
+        return read_workbook(place, text, expected, may_be_numbers)
 
     def read(encoding: str | None) -> Source:
         if kind is Format.JSON_LINES:
             return read_json_lines(place, encoding, expected)
+        if kind is Format.JSON_ARRAY:
+            return read_json_array(place, encoding)
         if kind is Format.SVMLIGHT:
             return SvmlightSource(place, encoding, expected)
         return read_text(place, replace(text, encoding=encoding), expected, may_be_numbers)
 
     try:
-        source = read(text.encoding)
+        return read(text.encoding)
     except NotUtf8:
-        source = read(guess := guess_code_page(place))
-        notices.append(f"{place.name} is not UTF-8 and is read as {guess}; pass --encoding if letters look wrong")
-    source.notices = [*notices, *source.notices]
+        guess = guess_code_page(place)
+    source = read(guess)
+    notice = f"{place.name} is not UTF-8 and is read as {guess}; pass --encoding if letters look wrong"
+    source.notices = [notice, *source.notices]
     return source
 
 
@@ -99,10 +108,13 @@ def _format(place: Place) -> Format:
         return format_of(place)
 
 
-def _example(data: str) -> Source:
+def _open_example(data: str, text: TextOptions, expected: list[str], may_be_numbers: Callable[[str], bool]) -> Source:
     name = data.removeprefix(EXAMPLE_PREFIX).replace("_", "-")
     if name not in EXAMPLES:
         raise InputError(f"{data}: no such example: there are {', '.join(EXAMPLE_PREFIX + name for name in EXAMPLES)}")
+    if name == "penguins":
+        file = Place.of(Path(__file__).with_name("examples") / "penguins.csv")
+        return read_text(replace(file, name=data), text, expected, may_be_numbers)
     from sklearn import datasets
 
     if name == "diabetes":

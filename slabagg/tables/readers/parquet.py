@@ -14,7 +14,6 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from slabagg.design.passes import Mapper, Result
 from slabagg.errors import InputError
@@ -23,11 +22,12 @@ from slabagg.tables import arrow
 from slabagg.tables.cells import shown
 from slabagg.tables.readers.listing import CONCURRENT_READS, list_parquet
 from slabagg.tables.readers.memory import holding_budget
+from slabagg.tables.readers.parquet_schema import common_schema, int96_unit, read_footer
 from slabagg.tables.readers.row_groups import Footers, read_row_groups
 from slabagg.tables.readers.source import Source, rebatched
 
 MOST_HASHED_BYTES = 2**26
-# Of columns before they are encoded. For 670 MB, a second decoding took 0.8 s and filling new memory 2.5 s.
+# Of columns before they are encoded. Past this, decoding a local file again is quicker than filling new memory.
 MOST_HELD_LOCAL_BYTES = 2**26
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 FEWEST_PARTS = 32  # if there are that many row groups
@@ -41,15 +41,9 @@ class File(NamedTuple):
 
     @property
     def partition(self) -> dict[str, str | None]:
-        """The values that folders named key=value give to all of the file's rows."""
+        """Return the values that folders named key=value give to all of the file's rows."""
         pairs = (folder.partition("=") for folder in self.relative.split("/")[:-1] if "=" in folder)
         return {unquote(key): None if value == HIVE_NULL else unquote(value) for key, _, value in pairs}
-
-
-class Footer(NamedTuple):
-    schema: pa.Schema
-    group_sizes: list[int]
-    text_bytes: dict[str, int]  # of the columns whose values vary in length, as stored before compression
 
 
 class RowGroup(NamedTuple):
@@ -60,26 +54,35 @@ class RowGroup(NamedTuple):
 
 class ParquetSource(Source):
     def __init__(self, place: Place, mapper: Mapper) -> None:
-        self.name, self.mapper = place.name, mapper
-        self._files, self._footers = [File(place, "")], Footers()
+        self.name = place.name
+        self.mapper = mapper
+        self._files = [File(place, "")]
+        self._footers = Footers()
         if place.is_folder():
             paths, self.notices = list_parquet(place)
             self._files = [File(place / path, path) for path in paths]
-        footers = self._map_files(partial(_read_footer, self._footers))
-        stored = _common_schema(self._files, footers)
+        footers = self._map_files(partial(read_footer, self._footers))
+        self._int96_unit, self.rounded_columns = int96_unit(footers)
+        stored = common_schema(footers, self._int96_unit)
         keys = dict.fromkeys(key for file in self._files for key in file.partition if key not in stored.names)
         self.schema = pa.schema([*stored, *(pa.field(key, pa.string()) for key in keys)])
         self.untyped = frozenset(keys)
 
         sizes = [footer.group_sizes for footer in footers]
-        groups = [RowGroup(file, number, n) for file, own in enumerate(sizes) for number, n in enumerate(own) if n]
+        groups = [
+            RowGroup(file, number, rows)
+            for file, file_sizes in enumerate(sizes)
+            for number, rows in enumerate(file_sizes)
+            if rows
+        ]
         self._divide(_parts(groups, len(self.schema)))
         self._file_starts = list(accumulate(map(sum, sizes), initial=0))
         self._text_bytes = sum((Counter(footer.text_bytes) for footer in footers), Counter[str]())
         self._held: list[pa.Table] | None = None
 
     def _divide(self, parts: list[list[RowGroup]]) -> None:
-        self._parts, self.part_sizes = parts, [sum(group.rows for group in part) for part in parts]
+        self._parts = parts
+        self.part_sizes = [sum(group.rows for group in part) for part in parts]
         self.starts = list(accumulate(self.part_sizes, initial=0))
         self.joins_row_groups = any(len(part) > 1 for part in parts)
         if len(parts) == 1:  # no worker would get any of it
@@ -90,7 +93,7 @@ class ParquetSource(Source):
         if count >= len(self._parts):
             return self
         longer = copy.copy(self)
-        runs = [own.tolist() for own in np.array_split(range(len(self._parts)), count)]
+        runs = [run.tolist() for run in np.array_split(range(len(self._parts)), count)]
         longer._divide([[group for at in run for group in self._parts[at]] for run in runs])
         longer._held = self._held and [pa.concat_tables(self._held[at] for at in run) for run in runs]
         return longer
@@ -99,14 +102,15 @@ class ParquetSource(Source):
         if self._held is not None:
             return rebatched([self._held[part].select(columns)], rows)
         by_file = groupby(self._parts[part], lambda group: group.file)
-        files = [(file, [group.number for group in own]) for file, own in by_file]
-        return rebatched((table for own in files for table in self._read_file(*own, columns, rows)), rows)
+        files = [(file, [group.number for group in groups]) for file, groups in by_file]
+        tables = (table for file, groups in files for table in self._read_file(file, groups, columns, rows))
+        return rebatched(tables, rows)
 
     def _read_file(self, index: int, groups: list[int], columns: list[str], rows: int) -> Iterator[pa.Table]:
         file = self._files[index]
         partition = file.partition
         with reading(file.place):
-            for batch in read_row_groups(file.place, self._footers, groups, columns, rows):
+            for batch in read_row_groups(file.place, self._footers, groups, columns, rows, self._int96_unit):
                 names = set(batch.schema.names)
                 if absent := [name for name in columns if name not in names and name not in partition]:
                     raise InputError(
@@ -117,8 +121,18 @@ class ParquetSource(Source):
                     batch[name] if name in names else pa.repeat(arrow.from_list([partition[name]])[0], len(batch))
                     for name in columns
                 ]
-                typed = [arrow.plain(array).cast(self.types[name]) for name, array in zip(columns, arrays, strict=True)]
+                typed = [self._cast(file, name, array) for name, array in zip(columns, arrays, strict=True)]
                 yield pa.Table.from_arrays(typed, names=columns) if columns else pa.Table.from_batches([batch])
+
+    def _cast(self, file: File, name: str, array: pa.Array) -> pa.Array:
+        """Convert one file's column to the type that all files share."""
+        try:
+            return arrow.plain(array).cast(self.types[name])
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"{file.place.name}: column {shown(name)} is {array.type} here, and does not fit the "
+                f"{self.types[name]} that the other files need ({error}): give all files one schema"
+            ) from error
 
     def locate(self, row: int) -> str:
         index = bisect_right(self._file_starts, row) - 1
@@ -131,7 +145,8 @@ class ParquetSource(Source):
     def narrowed(self, columns: list[str]) -> "ParquetSource":
         if type(self.mapper) is not Mapper or not columns:
             return self
-        held, columns = copy.copy(self), list(dict.fromkeys(columns))
+        held = copy.copy(self)
+        columns = list(dict.fromkeys(columns))
         if self._held is not None:
             held._held = [table.select(columns) for table in self._held]
             return held
@@ -150,15 +165,15 @@ class ParquetSource(Source):
         return held
 
     def _map_files(self, work: Callable[[Place], Result]) -> list[Result]:
-        """Each task has many files, for the reason that each part has many row groups."""
+        """Map over the files in tasks of many, since a message for each would cost more than its work."""
         places = [file.place for file in self._files]
         size = math.isqrt(len(places))
         results = self.mapper.map(partial(_map_some, work, places, size), -(-len(places) // size))
-        return [result for own in results for result in own]
+        return [result for task in results for result in task]
 
 
 def _parts(groups: list[RowGroup], n_columns: int) -> list[list[RowGroup]]:
-    """Of about equal size, and decided by the data alone, so that sums are the same on any number of workers.
+    """Divide row groups into about equal parts by the data alone, so that sums are the same on any number of workers.
 
     With P parts of n cells in all, a pass costs the driver P messages and a worker at least n / P cells. At
     P = √(n / CELLS_PER_MESSAGE) the two are about equal, so the number of workers that can be used grows with the data.
@@ -168,49 +183,19 @@ def _parts(groups: list[RowGroup], n_columns: int) -> list[list[RowGroup]]:
     if len(groups) <= count:
         return [[group] for group in groups]
     numbered = groupby(zip(starts, groups, strict=False), lambda pair: pair[0] * count // starts[-1])
-    return [[group for _, group in own] for _, own in numbered]
+    return [[group for _, group in pairs] for _, pairs in numbered]
 
 
 def _map_some(work: Callable[[Place], Result], places: list[Place], size: int, task: int) -> list[Result]:
-    own = places[task * size : (task + 1) * size]
-    if own[0].is_local:
-        return list(map(work, own))
+    some = places[task * size : (task + 1) * size]
+    if some[0].is_local:
+        return list(map(work, some))
     with ThreadPoolExecutor(CONCURRENT_READS) as pool:
-        return list(pool.map(work, own))
-
-
-def _read_footer(footers: Footers, place: Place) -> Footer:
-    with reading(place), place.fs.open_input_file(place.path) as file:
-        metadata = footers.of(place, file)
-        groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
-        text_bytes = Counter[str]()
-        for at, column in enumerate(metadata.schema):
-            if column.physical_type == "BYTE_ARRAY":
-                text_bytes[column.path] += sum(group.column(at).total_uncompressed_size for group in groups)
-        stored = pq.ParquetFile(file, metadata=metadata).schema_arrow
-        return Footer(
-            pa.schema([pa.field(column.name, arrow.plain_type(column.type)) for column in stored]),
-            [group.num_rows for group in groups],
-            text_bytes,
-        )
-
-
-def _common_schema(files: list[File], footers: list[Footer]) -> pa.Schema:
-    """Files may differ in the order of their columns, and in types that widen, such as integers and floats."""
-    schema = footers[0].schema
-    for file, footer in zip(files, footers, strict=True):
-        if footer.schema != schema and any(footer.group_sizes):
-            try:
-                schema = pa.unify_schemas([schema, footer.schema], promote_options="permissive")
-            except pa.ArrowException as error:
-                raise InputError(
-                    f"{file.place.name}: its columns differ from earlier files' ({error}): give all one schema"
-                ) from error
-    return schema
+        return list(pool.map(work, some))
 
 
 def _digest(most_hashed: int, place: Place) -> str:
-    """Of all of a small file, and of the footer of a large one: that holds each row group's offsets and extremes."""
+    """Hash all of a small file, or the footer of a large one, which holds each row group's offsets and extremes."""
     with reading(place), place.fs.open_input_file(place.path) as file:
         size = length = file.size()
         if size > most_hashed:

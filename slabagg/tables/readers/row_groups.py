@@ -1,4 +1,4 @@
-"""Reads row groups of one Parquet file in bounded memory, with few requests and without its footer again."""
+"""Row groups of one Parquet file, read in bounded memory, with few requests and without its footer again."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -45,9 +45,9 @@ def _footers_here(key: str) -> Footers:
 
 
 def read_row_groups(
-    place: Place, footers: Footers, groups: list[int], columns: list[str], rows: int
+    place: Place, footers: Footers, groups: list[int], columns: list[str], rows: int, int96_unit: str
 ) -> Iterator[pa.RecordBatch]:
-    """Those of `columns` that the file has, in batches of at most `rows` rows."""
+    """Read those of `columns` that the file has, in batches of at most `rows` rows."""
     with place.fs.open_input_file(place.path) as file:
         metadata = footers.of(place, file)
         types = {column.name: column.type for column in pq.ParquetFile(file, metadata=metadata).schema_arrow}
@@ -63,19 +63,21 @@ def read_row_groups(
                 pre_buffer=at_once,
                 buffer_size=0 if at_once else buffer,
                 page_checksum_verification=True,
+                coerce_int96_timestamp_unit=int96_unit,
             )
             yield from parquet.iter_batches(rows, run, stored, use_threads=pa.cpu_count() > 1)
 
 
 def _runs(metadata: pq.FileMetaData, groups: list[int], most: int) -> Iterator[tuple[list[int], int]]:
-    """Consecutive row groups of up to `most` bytes, or one larger, with their size before compression."""
+    """Yield consecutive row groups of up to `most` bytes, or one larger, with their size before compression."""
     run: list[int] = []
     total = 0
     for group in groups:
         size = metadata.row_group(group).total_byte_size
         if run and total + size > most:
             yield run, total
-            run, total = [], 0
+            run = []
+            total = 0
         run.append(group)
         total += size
     yield run, total

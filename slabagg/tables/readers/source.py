@@ -41,27 +41,36 @@ class Source(ABC):
     untyped: frozenset[str] = frozenset()  # columns that are text only because their format has no types
     # The untyped columns that were read as numbers at once, and the spellings that fit all their cells.
     spellings: Mapping[str, Sequence[str]] = {}
+    rounded_columns: frozenset[str] = frozenset()  # those of which the reader had to drop digits
     delimiter: str | None = None
     joins_row_groups = False  # some part has several
 
     @abstractmethod
     def read(self, part: int, columns: list[str], rows: int) -> Iterator[pa.Table]:
-        """One part in tables of at most `rows` rows."""
+        """Read one part, in tables of at most `rows` rows."""
 
     @abstractmethod
     def locate(self, row: int) -> str:
-        """The file and the row, as a person would count it, of a position among all rows."""
+        """Name the file and the row, as a person would count it, of a position among all rows."""
 
     @abstractmethod
     def fingerprint(self) -> dict[str, str]:
-        """A digest of the content of each file: by its path within a folder, or as "data" if it is the only one."""
+        """Hash the content of each file, by its path within a folder, or as "data" if it is the only one."""
 
     @abstractmethod
     def narrowed(self, columns: list[str]) -> "Source":
-        """A source that need serve only these columns. If memory allows, it reads them now, and once."""
+        """Return a source that need serve only these columns. If memory allows, it reads them now, and once."""
+
+    def read_as_shown(self, part: int, columns: list[str], rows: int) -> Iterator[pa.Table]:
+        """Read columns that are copied to an output. A workbook gives the text that its sheet shows."""
+        return self.read(part, columns, rows)
+
+    def with_gaps_for(self, names: Sequence[str]) -> "Source":
+        """Add absent columns as gaps, in a format whose rows may leave out their columns."""
+        return self
 
     def joined(self, least_rows: int) -> "Source":
-        """The same rows in parts of about this many or more, where its parts can be joined."""
+        """Return the same rows in parts of about this many or more, where its parts can be joined."""
         return self
 
     @cached_property
@@ -81,9 +90,10 @@ class Source(ABC):
         return min(max(CELLS_PER_SLICE // max(width, 1), FEWEST_SLICE_ROWS), MOST_SLICE_ROWS)
 
     def slices(self, part: int, columns: list[str], width: int | None = None) -> Iterator[Slice]:
-        """`width` is the number of cells that a row will become."""
+        """Yield a part in slices. `width` is the number of cells that a row will become."""
         rows = self.slice_rows(width or len(columns))
-        start, columns = self.starts[part], list(dict.fromkeys(columns))
+        start = self.starts[part]
+        columns = list(dict.fromkeys(columns))
         for table in self.read(part, columns, rows):
             yield Slice(start, len(table), {name: arrow.plain(table[name]) for name in columns})
             start += len(table)
@@ -99,8 +109,9 @@ class Source(ABC):
         return f"{self.locate(row)}, column {shown(column)}"
 
     def find(self, wanted: Sequence[str], advice: str = "", doubles: bool = False) -> list[str]:
-        """The table's own names for `wanted`. An exact match wins over one up to letter case and spacing."""
-        counts, alike = Counter(self.schema.names), defaultdict(list)
+        """Return the table's names for `wanted`. An exact match wins over one up to letter case and spacing."""
+        counts = Counter(self.schema.names)
+        alike = defaultdict(list)
         for name in counts:
             alike[loose(name)].append(name)
         found = []
@@ -120,6 +131,7 @@ class Source(ABC):
 
 
 def loose(name: str) -> str:
+    """Return the form in which column names are compared."""
     return fold(name.replace("_", " "))
 
 
@@ -133,7 +145,8 @@ class TableSource(Source):
     row_numbers: range | Ints | None = None  # None: counted from 0, as Python does
 
     def __post_init__(self) -> None:
-        self.schema, self.part_sizes = self.table.schema, [len(self.table)]
+        self.schema = self.table.schema
+        self.part_sizes = [len(self.table)]
 
     def read(self, part: int, columns: list[str], rows: int) -> Iterator[pa.Table]:
         return split_table(self.table.select(columns), rows)
@@ -154,13 +167,16 @@ def split_table(table: pa.Table, rows: int) -> Iterator[pa.Table]:
 
 
 def rebatched(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
-    """The same rows in tables of `rows` rows, but for the last."""
-    waiting, count = list[pa.Table](), 0
+    """Yield the same rows in tables of `rows` rows, but for the last."""
+    waiting: list[pa.Table] = []
+    count = 0
     for table in tables:
         while count + len(table) >= rows:
             taken = rows - count
             yield _stacked([*waiting, table.slice(0, taken)], rows)
-            waiting, count, table = [], 0, table.slice(taken, len(table) - taken)
+            waiting = []
+            count = 0
+            table = table.slice(taken, len(table) - taken)
         if len(table):
             waiting.append(table)
             count += len(table)
@@ -169,5 +185,5 @@ def rebatched(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
 
 
 def _stacked(tables: list[pa.Table], rows: int) -> pa.Table:
-    """Joined in the ordinary way, tables with no columns would lose their length."""
+    """Join tables. `concat_tables` would lose the length of those with no columns."""
     return pa.concat_tables(tables) if tables[0].num_columns else arrow.table({"": pa.nulls(rows)}).select([])

@@ -2,6 +2,7 @@
 
 import atexit
 import hashlib
+import io
 import lzma
 import posixpath
 import re
@@ -24,7 +25,7 @@ from slabagg.tables.cells import listed
 COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh\d1AY": "bz2",
-    rb"\x28\xb5\x2f\xfd": "zstd",
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": "zstd",  # a frame, or a skippable one as pzstd begins with
     rb"\xfd7zXZ\0": "xz",
     rb"PK(\x03\x04|\x05\x06)": "zip",
 }
@@ -36,11 +37,46 @@ NOT_A_TABLE = re.compile(
 ARCHIVE_ERRORS = (zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, RuntimeError)
 
 
+class _XzStreams(io.RawIOBase):
+    """All streams of an xz file. `lzma.open` stops in silence at padding, and at a later stream that is damaged."""
+
+    def __init__(self, file: pa.NativeFile) -> None:
+        self._file = file
+        self._decompressor = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            packed = b""
+            if self._decompressor.eof:
+                packed = self._after_padding()
+                if not packed:
+                    return 0
+                self._decompressor = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif self._decompressor.needs_input:
+                packed = self._file.read(COPY_BYTES)
+                if not packed:
+                    raise EOFError("the file ends within an xz stream")
+            if unpacked := self._decompressor.decompress(packed, len(buffer)):
+                buffer[: len(unpacked)] = unpacked
+                return len(unpacked)
+
+    def _after_padding(self) -> bytes:
+        """Return the first bytes of the next stream, or none at the end of the file."""
+        packed = self._decompressor.unused_data.lstrip(b"\0")
+        while not packed and (block := self._file.read(COPY_BYTES)):
+            packed = block.lstrip(b"\0")
+        return packed
+
+
 def compression_of(head: bytes) -> str | None:
     return next((name for start, name in COMPRESSIONS.items() if re.match(start, head)), None)
 
 
 def unpacked_blocks(place: Place, size: int = COPY_BYTES) -> Iterator[bytes]:
+    """Yield the content of a file, or of the one table that it packs, in blocks."""
     with reading(place), ExitStack() as stack:
         stream: Any = stack.enter_context(place.fs.open_input_file(place.path))
         compression = compression_of(stream.read(min(8, stream.size())))
@@ -50,7 +86,7 @@ def unpacked_blocks(place: Place, size: int = COPY_BYTES) -> Iterator[bytes]:
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(_only_table(place, archive.namelist())))
             elif compression == "xz":
-                stream = stack.enter_context(lzma.open(stream))
+                stream = io.BufferedReader(_XzStreams(stream))
             elif compression:
                 stream = pa.CompressedInputStream(stream, compression)
             while block := stream.read(size):
@@ -60,7 +96,7 @@ def unpacked_blocks(place: Place, size: int = COPY_BYTES) -> Iterator[bytes]:
 
 
 def archive_members(place: Place) -> dict[str, int]:
-    """Of a zip archive, with their sizes once unpacked. `zipfile` unpacks no more than is declared."""
+    """Return the unpacked size of each member of a zip archive. `zipfile` unpacks no more than is declared."""
     with reading(place), place.fs.open_input_file(place.path) as file:
         try:
             return {member.filename: member.file_size for member in zipfile.ZipFile(file).infolist()}
@@ -77,7 +113,7 @@ def _only_table(place: Place, names: list[str]) -> str:
 
 
 def temporary_copy(name: str, blocks: Iterable[bytes]) -> Place:
-    """A file that goes by `name` in messages, and lasts until the process ends."""
+    """Write a file that goes by `name` in messages, and lasts until the process ends."""
     try:
         folder = tempfile.mkdtemp(prefix="slabagg-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -96,7 +132,7 @@ def no_room(name: str, error: OSError) -> InputError:
 
 
 def digest_on_demand(place: Place) -> Callable[[], str]:
-    """Of the file as it is now. Only a checkpoint asks for it, and hashing takes half as long as parsing."""
+    """Return a function that hashes the file as it is now. Only a checkpoint calls it, so most jobs save the time."""
 
     def version() -> tuple[int | None, int | None]:
         info = place.fs.get_file_info(place.path)
