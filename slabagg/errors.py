@@ -51,5 +51,5 @@ class ClusterError(SlabaggError, RuntimeError):
 
 
 def advice(command_line: str, python: str) -> str:
-    """The wording that the caller can follow: with flags in a command, and with arguments in Python."""
+    """Choose the wording that the caller can follow: flags in a command, and arguments in Python."""
     return command_line if ON_COMMAND_LINE.get() else python

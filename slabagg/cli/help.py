@@ -3,8 +3,10 @@
 import click
 
 OPTION_GROUPS = {
-    "Everyday options": "label out positive features ignore categorical keep overwrite verbose quiet",
-    "The model": "loss curves weight offset reference intercept",
+    "Everyday options": (
+        "label out positive threshold explain after features ignore categorical keep overwrite verbose quiet"
+    ),
+    "The model": "loss curves weight weight_kind trials offset drift labels_every reference intercept",
     "Reading a file, where its layout is not detected": (
         "missing sheet no_header header_line delimiter decimal date_order encoding"
     ),
@@ -14,13 +16,13 @@ OPTION_GROUPS = {
     ),
 }
 DATA = (
-    "DATA is a file (CSV, Excel, Parquet, JSON Lines, Arrow or svmlight), a folder of Parquet files, a URI, "
-    "example:breast-cancer, or - for standard input."
+    "DATA is a file (CSV, Excel, Parquet, JSON, Arrow or svmlight), a folder of Parquet files, a URI, "
+    "example:penguins, or - for standard input."
 )
 
 
 def examples(*commands: str) -> str:
-    """An epilog. click leaves a paragraph that starts with a backspace as it is."""
+    """Format an epilog. click leaves a paragraph that starts with a backspace as it is."""
     return "\b\nFor example:\n" + "\n".join(f"  slabagg {command}" for command in commands)
 
 
@@ -36,10 +38,10 @@ class DataCommand(click.Command):
             title: [records.pop(name) for name in names.split() if name in records]
             for title, names in OPTION_GROUPS.items()
         }
-        for title, own in (groups | {"Other": list(records.values())}).items():
-            if own:
+        for title, group in (groups | {"Other": list(records.values())}).items():
+            if group:
                 with formatter.section(title):
-                    formatter.write_dl(own, col_max=22)
+                    formatter.write_dl(group, col_max=22)
 
 
 class CommandsInOrder(click.Group):

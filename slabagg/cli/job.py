@@ -45,7 +45,7 @@ class Request(NamedTuple):
         return cls(*json.loads(base64.urlsafe_b64decode(text)))
 
     def entrypoint(self, step: str) -> str:
-        """Ray passes this to a shell, so the user's words are sent in base64, which needs no quoting."""
+        """Return the job's command. Ray passes it to a shell, so the words go in base64, which needs no quoting."""
         return f"python -P -m slabagg.cli.job {step} {base64.urlsafe_b64encode(json.dumps(self).encode()).decode()}"
 
     def flags(self) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class Request(NamedTuple):
 
     @staticmethod
     def check_result(log: list[str]) -> CheckResult:
-        """From the check's log. Raises the error that the check found."""
+        """Read the check's log, and raise any error that the check found."""
         for line in log:
             if line.startswith(CHECK_PREFIX):
                 found = json.loads(line.removeprefix(CHECK_PREFIX))
@@ -83,7 +83,7 @@ class Request(NamedTuple):
                 os.chdir(self.folder)
 
     def check(self) -> list[str]:
-        """Raises if the job could not run, and returns notices."""
+        """Raise if the job could not run, and return notices."""
         if missing := [name for name in LIBRARIES if not find_spec(name)]:
             raise ClusterError(f"Python lacks {', '.join(missing)}: install slabagg on every node")
         from slabagg.cli.outputs import job_notices, output_folder, output_predictions, output_scores
@@ -109,12 +109,12 @@ class Request(NamedTuple):
 
 
 def _inputs(flags: dict[str, Any]) -> list[str]:
-    paths = [flags[name] for name in ("model_folder", "data") if name in flags]
+    paths = [flags[name] for name in ("model_folder", "data", "after") if flags.get(name)]
     return [path for path in paths if not path.startswith(EXAMPLE_PREFIX)]
 
 
 def _is_installed() -> bool:
-    """Whether this shipped code is also installed here, where numba may have compiled it already."""
+    """Say whether this shipped code is also installed here, where numba may have compiled it already."""
     spec = PathFinder.find_spec("slabagg", [entry for entry in sys.path if Path(entry) != PACKAGE.parent])
     return bool(spec and spec.origin and code_digest(Path(spec.origin).parent) == code_digest())
 

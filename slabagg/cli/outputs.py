@@ -49,17 +49,17 @@ def output_scores(out: str, data: str, overwrite: bool) -> Place:
 
 
 def job_notices(out: Place) -> list[str]:
-    """For a Ray job whose output is on a disk of the node that happens to run it."""
+    """Return a notice if a Ray job's output is on a disk of the node that happens to run it."""
     if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ or not out.is_local or _is_shared(out.resolved().path):
         return []
     return [
-        f"{out.name} is on the own disk of the node {socket.gethostname()}, and is lost with that node: "
+        f"{out.name} is on the local disk of the node {socket.gethostname()}, and is lost with that node: "
         "copy it from there, or write to shared storage or a URI"
     ]
 
 
 def _is_shared(path: str) -> bool:
-    """Whether the path is on a network file system, as far as the system tells."""
+    """Say whether the path is on a network file system, as far as the system tells."""
     try:
         mounts = [line.split() for line in MOUNTS.read_text(errors="replace").splitlines()]
     except OSError:
@@ -78,6 +78,6 @@ def _durable_place(out: str) -> Place:
     place = Place.of(out)
     if place.is_local and "/runtime_resources/working_dir_files/" in place.resolved().path:
         raise InputError(f"{out} lies in the job's working folder, which Ray deletes: give an absolute path or a URI")
-    if not place.is_local and "/" not in place.path:
+    if place.is_bucket:
         raise InputError(f"{out} is a whole bucket: name a folder inside it")
     return place

@@ -22,7 +22,9 @@ class Progress:
     """The work sets `step`, and a thread shows it, so the time moves on during a step that reports nothing."""
 
     def __init__(self, quiet: bool) -> None:
-        self._quiet, self._has_compiled, self._started = quiet, False, time.monotonic()
+        self._quiet = quiet
+        self._has_compiled = False
+        self._started = time.monotonic()
         self.step = Step("")
 
     @contextmanager
@@ -35,7 +37,7 @@ class Progress:
             yield
 
     def of_rows(self, total: int, then: str | None = None) -> Callable[[int], None]:
-        """A function to tell how many rows are done. `then` is the step after the last."""
+        """Return a function that is told how many rows are done. `then` is the step after the last."""
 
         def report(done: int) -> None:
             rows = Step(f"Predicted {done:,} of {total:,} rows", done / total)
@@ -61,7 +63,8 @@ class Progress:
         from rich.text import Text
 
         def drawn() -> Table:
-            share, row = self.step.share_done, Table.grid(padding=(0, 1))
+            share = self.step.share_done
+            row = Table.grid(padding=(0, 1))
             row.add_row(ProgressBar(None if share is None else 1, share or 0, width=20), Text(self._line()))
             return row
 

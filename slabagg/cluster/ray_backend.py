@@ -52,9 +52,9 @@ class Reply(NamedTuple):
 
 
 def pack(function: Callable[..., Any], *arguments: Any) -> bytes:
-    """The message that has an actor call `function(memory, *arguments)`.
+    """Return the message that has an actor call `function(memory, *arguments)`.
 
-    Pickled here, since Ray would hand over read-only arrays, for which numba compiles every kernel a second time.
+    It is pickled here, since Ray would hand over read-only arrays, for which numba compiles every kernel a second time.
     """
     return dumps((function, arguments, ON_COMMAND_LINE.get()))
 
@@ -68,12 +68,15 @@ class SlabaggWorker:
 
     def __init__(self) -> None:
         os.environ["NUMBA_NUM_THREADS"] = "1"
+        os.environ["OMP_NUM_THREADS"] = "1"
         import pyarrow
 
         from slabagg.numerics.threads import one_blas_thread
 
         pyarrow.set_cpu_count(1)
-        self._limits, self._memory = one_blas_thread(), Memory()
+        self._limits = ExitStack()
+        self._limits.enter_context(one_blas_thread())  # for the life of the process
+        self._memory = Memory()
 
     def ready(self) -> bytes:
         return pickle.dumps(Reply(code_digest()))
@@ -93,7 +96,8 @@ class Actor:
 
     def __init__(self, cpus: int) -> None:
         remote_class: Any = ray.remote(num_cpus=cpus, max_restarts=0)(SlabaggWorker)
-        self._handle, self._session = remote_class.remote(), _session()
+        self._handle = remote_class.remote()
+        self._session = _session()
         self.started: Call = self._handle.ready.remote()
 
     def send(self, message: bytes) -> Call:
@@ -105,7 +109,7 @@ class Actor:
 
 
 def shared(message: bytes) -> Any:
-    """For sending to many actors. A long message is stored once, and each node fetches one copy."""
+    """Prepare a message for many actors. A long one is stored once, and each node fetches one copy."""
     return ray.put(message) if len(message) > INLINE_BYTES else message
 
 
@@ -136,22 +140,36 @@ def cpus_now() -> int:
 
 
 def may_grow() -> bool:
-    """False only where it is certain that there is no autoscaler. Ray has no call that says so.
-
-    On a cluster that was started by hand, a stand-in for the autoscaler reports each node as a type of its own.
-    """
+    """Say whether an autoscaler may add nodes. Ray has no call that tells, so when in doubt the answer is yes."""
     try:
-        from ray.experimental.internal_kv import _internal_kv_get
-    except ImportError:
-        _warn_of_missing("ray.experimental.internal_kv._internal_kv_get", "a cluster that cannot grow is waited for")
+        from ray.autoscaler.v2.utils import is_autoscaler_v2
+
+        return _has_autoscaler_v2() if is_autoscaler_v2() else _has_autoscaler_v1()
+    except (ImportError, AttributeError):
+        _warn_of_missing("autoscaler state where it was", "a cluster that cannot grow is waited for")
         return True
+
+
+def _has_autoscaler_v1() -> bool:
+    """Read the monitor's report. On a cluster that was started by hand, it gives each node a type named after it."""
+    from ray.experimental.internal_kv import _internal_kv_get
+
     status = json.loads(_internal_kv_get("__autoscaling_status") or "{}")
     node_types = status.get("autoscaler_report", {}).get("active_nodes")
     return not (node_types and all(re.fullmatch("node_[0-9a-f]{56}", name) for name in node_types))
 
 
+def _has_autoscaler_v2() -> bool:
+    """Read the nodes' states. One that a provider such as KubeRay launched has an instance id or a node type."""
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+    from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+    nodes = get_cluster_resource_state(internal_kv_get_gcs_client()).node_states
+    return any(node.instance_id or node.ray_node_type_name for node in nodes)
+
+
 def _session() -> RayIdentity | None:
-    """Differs after each `ray.init`: a new cluster has new nodes, and the same one gives a new job."""
+    """Return what differs after each `ray.init`: a new cluster has new nodes, and the same one gives a new job."""
     if not ray.is_initialized():
         return None
     context = ray.get_runtime_context()
@@ -178,7 +196,10 @@ class Connection:
         if not ray.is_initialized():
             wanted = address or ("auto" if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else "local")
             with _keeping_sigterm():
-                _start_local(workers) if wanted == "local" else _join(wanted)
+                if wanted == "local":
+                    _start_local(workers)
+                else:
+                    _join(wanted)
             link = _Link(_session(), wanted)
         elif link is None or link.session != _session():
             link = _Link(_session(), None)
@@ -224,7 +245,7 @@ def _warn_of_missing(name: str, consequence: str) -> None:
 
 
 def _provide_token() -> None:
-    """Ray makes a token in ~/.ray, and fails if it cannot. One in the environment needs no file.
+    """Put a token in the environment if Ray could not write one in ~/.ray.
 
     It stays set, since Ray keeps the first token that it finds for the life of the process.
     """
@@ -237,7 +258,7 @@ def _provide_token() -> None:
 
 
 def _start_local(workers: int) -> None:
-    """A Ray that listens on loopback and asks nothing of the network.
+    """Start a Ray that listens on loopback and asks nothing of the network.
 
     Even with the dashboard and usage statistics off, Ray starts a dashboard process whose one task is to ask the cloud
     providers' metadata addresses where it runs. There is no setting for that, so the step is left out.
@@ -273,7 +294,7 @@ def _join(address: str) -> None:
 
 
 def job_client(url: str) -> Any:
-    """A client of the Jobs API. It sends the token that Ray's own commands would."""
+    """Return a client of the Jobs API. It sends the token that Ray's own commands would."""
     from ray.job_submission import JobSubmissionClient
 
     logging.getLogger("ray.dashboard.modules.dashboard_sdk").disabled = True
@@ -284,7 +305,7 @@ def job_client(url: str) -> Any:
 
 @contextmanager
 def _keeping_sigterm() -> Iterator[None]:
-    """`ray.init` installs a handler of its own."""
+    """Restore the handler of SIGTERM, which `ray.init` replaces."""
     with ExitStack() as stack:
         handler = signal.getsignal(signal.SIGTERM)
         if handler is not None and threading.current_thread() is threading.main_thread():

@@ -14,9 +14,10 @@ from slabagg.cluster.ray_backend import CONNECT_SECONDS, gist, job_client
 from slabagg.errors import ClusterError, InputError
 from slabagg.release import PACKAGE
 
-QUICKEST_POLL_SECONDS, SLOWEST_POLL_SECONDS = 0.1, 5.0
+QUICKEST_POLL_SECONDS = 0.1
+SLOWEST_POLL_SECONDS = 5.0
 OUTAGE_SECONDS = 120
-RAYS_OWN_LINES = ("Runtime env is setting up", "Running entrypoint for job")
+LINES_FROM_RAY = ("Runtime env is setting up", "Running entrypoint for job")
 
 
 class Jobs:
@@ -31,7 +32,7 @@ class Jobs:
             self._client = job_client(self._url)
 
     def submit(self, entrypoint: str, title: str, ship_code: bool) -> str:
-        """Ray names what is shipped by its contents, so later jobs find the same folder, with what numba left there."""
+        """Start a job and return its id. Ray names shipped code by its content, so later jobs reuse its kernels."""
         with tempfile.TemporaryDirectory() as scratch, self._as_cluster_errors():
             environment = {}
             if ship_code:
@@ -40,7 +41,7 @@ class Jobs:
             return self._client.submit_job(entrypoint=entrypoint, runtime_env=environment, metadata={"title": title})
 
     def run_short(self, entrypoint: str) -> list[str]:
-        """The log of a short job, which leaves no entry in the cluster's list."""
+        """Run a short job and return its log. It leaves no entry in the cluster's list."""
         log: list[str] = []
         job = self.submit(entrypoint, "slabagg check", ship_code=True)
         self.follow(job, log.append)
@@ -50,13 +51,14 @@ class Jobs:
 
     def follow(self, job: str, show: Callable[[str], None], is_resumable: bool = False) -> int:
         """Show each line of the log until the job ends, and return its exit status."""
-        began, shown = time.monotonic(), 0
+        began = time.monotonic()
+        shown = 0
         while True:
             info, log = self._status_and_log(job)
             ended = info.status.is_terminal()
             lines = log.split("\n")[: None if ended else -1]  # the last may be half written
             for line in lines[shown:]:
-                if line and not any(words in line for words in RAYS_OWN_LINES):
+                if line and not any(words in line for words in LINES_FROM_RAY):
                     show(line)
             shown = max(shown, len(lines))
             if ended:
@@ -71,7 +73,7 @@ class Jobs:
         raise ClusterError(f"the job {job} has {info.status.value.lower()}: {reason.rstrip('.: ')}{advice}")
 
     def _status_and_log(self, job: str) -> tuple[Any, str]:
-        """The status first, so that the log of a job that has ended is whole. A tunnel may drop for a while."""
+        """Fetch the status and then the log, so that an ended job's log is whole. A tunnel may drop for a while."""
         deadline = time.monotonic() + OUTAGE_SECONDS
         while True:
             try:

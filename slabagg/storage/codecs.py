@@ -14,7 +14,7 @@ from slabagg.tables import arrow
 
 
 def state_to_table(state: State) -> pa.Table:
-    """One row for each array: its name, NumPy type, shape and bytes in C order."""
+    """Make a row of each array's name, NumPy type, shape and bytes in C order."""
     arrays = list(state.values())
     lengths = arrow.from_numpy(np.array([length for array in arrays for length in array.shape], np.int64))
     shape_ends = np.cumsum([0, *(array.ndim for array in arrays)], dtype=np.int32)
@@ -44,7 +44,7 @@ def read_state(place: Place) -> State:
 
 
 def to_state(value: Any) -> State:
-    """Named tuples and dataclasses are stored as their fields in order, with no name. Raises TypeError for the rest."""
+    """Flatten a value. Named tuples and dataclasses become their fields in order; other classes raise TypeError."""
     arrays: State = {}
 
     def outline(item: Any) -> Any:
@@ -62,7 +62,7 @@ def to_state(value: Any) -> State:
 
 
 def from_state(state: State, like: Any) -> Any:
-    """The value, in the types of the example `like`, so that a file names no code. TypeError if it does not fit."""
+    """Rebuild a value in the types of the example `like`, so that no file names code. A misfit raises TypeError."""
 
     def build(item: Any, like: Any) -> Any:
         if isinstance(item, list):
@@ -82,5 +82,5 @@ def from_state(state: State, like: Any) -> Any:
 
 
 def parts_of(value: Any) -> Sequence[Any]:
-    """A tuple's or a dataclass's. `fields` raises the TypeError."""
+    """Return the fields of a tuple or a dataclass, and raise TypeError for anything else."""
     return value if isinstance(value, tuple) else [getattr(value, field.name) for field in fields(value)]

@@ -25,17 +25,18 @@ def check_apart(out: Place, replaced: Iterable[Place], data: Place) -> None:
                 raise InputError(f"writing {out.name} would destroy the input {file.name}: choose another output")
 
 
-def _contents(place: Place, depth: int = 2) -> Iterator[Place]:
-    """A folder with files deeper than this is not ours, and is refused for that."""
+def _contents(place: Place, depth: int = 3) -> Iterator[Place]:
+    """Yield the files in a place. A folder with files deeper than this is not ours, and is refused for that."""
     if not place.is_folder():
-        yield from [place] if place.exists() else []
+        if place.exists():
+            yield place
     elif depth:
         for name in place.children():
             yield from _contents(place / name, depth - 1)
 
 
 def _identity(file: Place) -> Hashable:
-    """The same for all names of one file, through symbolic and hard links."""
+    """Return what is the same for all names of one file, through symbolic and hard links."""
     if not file.is_local:
         return file.fs.type_name, file.path
     status = os.stat(file.path)

@@ -17,7 +17,9 @@ from slabagg.places import MARK, MODEL_MARKER, RESULT_MARKER, Place
 
 Recognizer = Callable[[Place], bool]
 
-PREDICTIONS, REPORT = "predictions", "report.html"
+PREDICTIONS = "predictions"
+REPORT = "report.html"
+MODEL_OF_RESULT = "model"  # the folder, within a result, of the learner as it stood after the last row
 HEAD_BYTES = 2**20
 LARGEST_DOCUMENT = 2**28
 
@@ -39,7 +41,7 @@ _UNMARKED_COLUMNS = {
 _PREDICTIONS_CSV = re.compile(rb'"row",(?:"(?:[^"]|"")*",)*"prediction"\n0,')
 _COEFFICIENTS_CSV = re.compile(
     rb'("class",)?"name","column","level","compared_with","estimate","sd","low","high"'
-    rb'(,"(odds_ratio(_low|_high)?|importance|model)")*\n'
+    rb'(,"(odds_ratio(_low|_high|_step)?|p_value|importance|model)")*\n'
 )
 _SEAL = b"<!-- slabagg "
 _UNSEALED_PAGE = re.compile(
@@ -50,8 +52,23 @@ _UNSEALED_PAGE = re.compile(
 
 
 def foreign_files(folder: Place) -> list[str]:
-    """The names of what is no part of a result or a model. Predictions that were put there are the user's."""
-    return [name for name in folder.children() if not _is_part(folder, name)]
+    """Name what is no part of a result or a model. Predictions that were put there are the user's."""
+    foreign = []
+    for name in folder.children():
+        if name == MODEL_OF_RESULT and _is_model_of_result(folder):
+            model = folder / name
+            foreign += [f"{name}/{inner}" for inner in model.children() if not _is_part(model, inner)]
+        elif not _is_part(folder, name):
+            foreign.append(name)
+    return foreign
+
+
+def _is_model_of_result(result: Place) -> bool:
+    """Tell the model that a run left from one that `fit` was told to write there, which holds no learner."""
+    model = result / MODEL_OF_RESULT
+    if model.is_link() or not model.is_folder():
+        return False
+    return (model / "learner.parquet").exists() or not (model / MODEL_MARKER).exists()
 
 
 def _is_part(folder: Place, name: str) -> bool:
@@ -70,12 +87,12 @@ def _is_part(folder: Place, name: str) -> bool:
 
 
 def is_finder_file(file: Place) -> bool:
-    """macOS leaves one in each folder that it shows."""
+    """Recognize the .DS_Store that macOS leaves in each folder that it shows."""
     return file.path.endswith("/.DS_Store") and file.head(8) == b"\0\0\0\1Bud1"
 
 
 def json_object(file: Place) -> dict[str, Any]:
-    """Empty if the file holds anything else."""
+    """Read a JSON object, or return an empty one if the file holds anything else."""
     try:
         document = json.loads(file.head(LARGEST_DOCUMENT))
     except (ValueError, RecursionError):
@@ -114,13 +131,13 @@ def is_table(file: Place, role: str, rows: int | None = None) -> bool:
 
 
 def _has_every_row(footer: pq.FileMetaData) -> bool:
-    """Whether the first column runs from 0 to the number of rows, as it does until someone filters the table."""
+    """Say whether the first column runs from 0 to the number of rows, as it does until someone filters the table."""
     ranges = [footer.row_group(group).column(0).statistics for group in range(footer.num_row_groups)]
     return bool(ranges and ranges[0] and ranges[-1]) and (ranges[0].min, ranges[-1].max) == (0, footer.num_rows - 1)
 
 
 def sealed(page: bytes) -> bytes:
-    """With its own digest at the end, which tells a page as we wrote it from one that was edited."""
+    """Append the page's digest, which tells a page as we wrote it from one that was edited."""
     return page + _SEAL + hashlib.sha256(page).hexdigest().encode() + b" -->\n"
 
 

@@ -13,7 +13,7 @@ SUCCESS = "_SUCCESS"  # empty, as Hadoop and Spark write it
 
 
 def part_name(part: int, n_parts: int) -> str:
-    """Names sort in the order of the rows."""
+    """Return a name that sorts in the order of the rows."""
     return f"part-{part:0{max(5, len(str(n_parts)))}}.parquet"
 
 

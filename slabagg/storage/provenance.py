@@ -7,7 +7,7 @@ from slabagg.tables.dataset import Dataset
 
 
 def with_provenance(diagnostics: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
-    """Reports get passed on, so neither `data` nor a notice names a folder, or a URI's keys or options."""
+    """Add the file's and the label's names. Reports get passed on, so folders and a URI's keys are taken out."""
     name = dataset.source.name
     path = (name.partition("?")[0] if "://" in name else name).rstrip("/\\")
     last = re.split(r"[/\\]", path.rpartition("@")[2] if "://" in name else path)[-1]

@@ -1,12 +1,12 @@
 """Outputs that appear whole or not at all, and replace nothing but an earlier output."""
 
 import os
-import posixpath
 import shutil
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from slabagg.errors import InputError, advice
@@ -64,7 +64,10 @@ def _check_folder(folder: Place, overwrite: bool, kind: FolderKind) -> None:
 
 
 def _check_contents(folder: Place, kind: FolderKind) -> None:
-    if folder.exists() and (foreign := kind.foreign(folder) if folder.is_folder() else [folder.name]):
+    if not folder.exists():
+        return
+    foreign = kind.foreign(folder) if folder.is_folder() else [folder.name]
+    if foreign:
         raise InputError(
             f"{folder.name} exists and holds {listed(foreign)}, which slabagg did not write as part of {kind.noun}, "
             f"so even {_overwrite()} leaves it: move that away, or choose another output"
@@ -88,14 +91,14 @@ def _check_file(file: Place, overwrite: bool, is_ours: Recognizer) -> None:
 
 @contextmanager
 def staged_folder(target: Place, kind: FolderKind = LEARNED) -> Iterator[Place]:
-    """A folder to fill that becomes `target` once the block ends well, and vanishes otherwise."""
+    """Yield a folder to fill, which becomes `target` once the block ends well, and vanishes otherwise."""
     target = target.resolved()
     with _staging_folder(target) as staging:
-        stage = Place(target.fs, (staging / "new").path, target.name)
+        stage = replace(staging / "new", name=target.name)
         if target.is_local:
             target.fs.create_dir(stage.path)
         yield stage
-        for child in stage.children():
+        for child in {*stage.files(), *stage.children()}:
             (stage / child).sync()
         _check_folder(target, True, kind)
         (staging / "ready").write_bytes(b"")
@@ -104,10 +107,10 @@ def staged_folder(target: Place, kind: FolderKind = LEARNED) -> Iterator[Place]:
 
 @contextmanager
 def staged_file(target: Place, is_ours: Recognizer) -> Iterator[Place]:
-    """The same for one file. `is_ours` says whether a file that is there by then may be replaced."""
+    """Yield a file to write, which becomes `target`. `is_ours` says whether one that is there may be replaced."""
     target = target.resolved()
     with _staging_folder(target) as staging:
-        stage = Place(target.fs, (staging / "new").path, target.name)
+        stage = replace(staging / "new", name=target.name)
         yield stage
         stage.sync()
         _check_file(target, True, is_ours)
@@ -119,32 +122,36 @@ def staging_folder_of(target: Place) -> Place:
 
 
 def is_staging_folder(place: Place) -> bool:
-    """Ours if it is empty, or holds the empty file `started` and nothing but what `_staging_folder` writes."""
+    """Say whether a folder is empty, or holds the empty file `started` and only what `_staging_folder` writes."""
     if place.is_link() or not place.is_folder():
         return False
     names = set(place.children())
+    if not names:
+        return True
+    if not {"started"} <= names <= {"started", "ready", "new", "old"}:
+        return False
+    if any((place / name).is_link() for name in names):
+        return False
     flags = [place / name for name in names & {"started", "ready"}]
-    return not names or (
-        {"started"} <= names <= {"started", "ready", "new", "old"}
-        and not any((place / name).is_link() for name in names)
-        and all(flag.is_plain_file() and not flag.head(1) for flag in flags)
-        and ("old" not in names or ((place / "old").is_folder() and not _kind_of(place / "old").foreign(place / "old")))
-    )
+    if not all(flag.is_plain_file() and not flag.head(1) for flag in flags):
+        return False
+    old = place / "old"
+    return "old" not in names or (old.is_folder() and not _kind_of(old).foreign(old))
 
 
 def _kind_of(folder: Place) -> FolderKind:
-    """The only kind that it can be."""
+    """Return the only kind of output that a folder can be."""
     return PARTS if folder.is_folder() and any(name.startswith("part-") for name in folder.children()) else LEARNED
 
 
 @contextmanager
 def _staging_folder(target: Place) -> Iterator[Place]:
-    """The hidden folder `.NAME.partial`, where `target` is made. What a killed process left there is dealt with first.
+    """Yield the hidden folder `.NAME.partial`, where `target` is made, once a killed process's files are dealt with.
 
     It holds `new`, and `ready` from when that is whole until it has replaced the target. So whenever a process dies,
     the old folder is untouched or the new one is complete, and the next command on this target puts it in place.
     """
-    if not posixpath.dirname(target.path):
+    if target.is_bucket:
         raise InputError(f"{target.name} is a whole bucket: name a folder inside it")
     if target.is_link():  # though it has been resolved
         raise InputError(f"{target.name} is a symbolic link that leads in a circle: choose another output")
@@ -173,7 +180,7 @@ def _remove_leftovers(staging: Place) -> None:
 
 
 def _lock(staging: Place, target: Place, stack: ExitStack) -> None:
-    """Until `stack` closes. The system drops the lock with the process, so a killed one's folder is not locked."""
+    """Lock the folder until `stack` closes. The system drops the lock of a process that is killed."""
     if sys.platform != "win32":
         import fcntl
 
@@ -201,7 +208,7 @@ def _publish(staging: Place, target: Place) -> None:
         # An object store cannot rename a folder, so the file that says it is whole goes first and comes last.
         for names in _marker_and_rest(target.children() if target.is_folder() else []):
             _for_each(lambda name: (target / name).remove(), names)
-        for names in reversed(_marker_and_rest(new.children())):
+        for names in reversed(_marker_and_rest(new.files())):
             _for_each(lambda name: _put(new / name, target / name), names)
     elif new.exists():
         if target.exists():

@@ -37,7 +37,7 @@ def test_a_job_writes_what_the_command_would(cluster, tmp_path, monkeypatch, cap
     )
     printed = capsys.readouterr()
     assert "certificate" in printed.out
-    assert ("own disk" in printed.err) != _is_shared(str(tmp_path))
+    assert ("local disk" in printed.err) != _is_shared(str(tmp_path))
     assert_same_rounds("out", "here")
     assert json.loads(Path("out/summary.json").read_text())["workers"] == 2
 

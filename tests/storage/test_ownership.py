@@ -221,4 +221,4 @@ def test_a_jobs_output_on_a_nodes_own_disk_gets_a_notice(tmp_path, monkeypatch, 
     monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
     assert outputs.job_notices(Place.of("/my share/out")) == []
     assert predict(NEW, tmp_path / "p.csv") == 0
-    assert "own disk" in capsys.readouterr().err
+    assert "local disk" in capsys.readouterr().err
