@@ -5,7 +5,7 @@ from os import PathLike
 from sklearn.utils.validation import check_is_fitted
 
 from slabagg.errors import InputError
-from slabagg.estimators import SlabClassifier, SlabRegressor
+from slabagg.estimators import SlabClassifier, SlabRegressor, estimator_of
 from slabagg.models.model import Model
 from slabagg.places import MODEL_MARKER, RESULT_MARKER, Place
 from slabagg.storage.results import RunResult, read_result, write_result
@@ -76,5 +76,4 @@ def load(path: str | PathLike[str]) -> Stored:
         return read_result(folder)
     if not (folder / MODEL_MARKER).exists():
         raise InputError(f"{folder.name} holds neither a result ({RESULT_MARKER}) nor a model ({MODEL_MARKER})")
-    model = Model.read(folder)
-    return (SlabRegressor if model.settings.loss == "squared" else SlabClassifier)._of(model)
+    return estimator_of(Model.read(folder))

@@ -16,6 +16,12 @@ if TYPE_CHECKING:
     from slabagg.models.model import Model
     from slabagg.tables.dataset import Dataset
 
+_threshold_option = click.option(
+    "--threshold",
+    type=float,
+    metavar="P",
+    help="Predict the positive class from this probability on. Of many classes, predict none below it.",
+)
 _offset_option = click.option("--offset", metavar="COL", help="The offset's column.  [default: as in training]")
 
 
@@ -29,27 +35,34 @@ _offset_option = click.option("--offset", metavar="COL", help="The offset's colu
     help="A .parquet or .csv file, or with a final / a folder of Parquet parts.",
 )
 @options.keep_option
+@click.option("--explain", is_flag=True, help="Add a base and each column's effect, which sum to the score.")
+@_threshold_option
 @_offset_option
 @options.running_options
 @options.text_options
 def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool, **flags: Any) -> None:
     """Apply a model to new rows.
 
-    Columns are matched by name. If the rows have labels, the scores are printed too.
+    MODEL is what fit or run wrote. Columns are matched by name. If the rows have labels, the scores are printed too.
     """
     from slabagg.cli import display
     from slabagg.cli.outputs import job_notices, output_predictions
     from slabagg.cli.progress import Progress
-    from slabagg.cli.score_tables import show_scores
+    from slabagg.cli.score_tables import show_decisions, show_scores
     from slabagg.cluster.placement import Placement
-    from slabagg.models.predictions import predict_to_file, predict_to_parts
+    from slabagg.models.evaluation import evaluate_model
+    from slabagg.models.predictions import Scorer, predict_to_file, predict_to_parts
     from slabagg.storage.predictions import names_a_folder
     from slabagg.storage.staging import PARTS, staged_folder
     from slabagg.tables.loading import open_scoring
     from slabagg.tables.outcomes import outcome_columns
 
-    placement, text, progress = fill(Placement, flags), fill(TextOptions, flags), Progress(quiet)
-    model, target = _read_model(model_folder, flags), output_predictions(out, data, overwrite)
+    placement = fill(Placement, flags)
+    text = fill(TextOptions, flags)
+    progress = Progress(quiet)
+    model = _read_model(model_folder, flags)
+    scorer = Scorer(model, flags["threshold"], flags["explain"])
+    target = output_predictions(out, data, overwrite)
     optional = () if quiet else outcome_columns(model.encoding)
     with ExitStack() as stack:
         stage = stack.enter_context(staged_folder(target, PARTS)) if names_a_folder(out) else None
@@ -59,13 +72,20 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
                 data, model.encoding, flags["keep"], text, mapper=placement.mapper(), optional=optional
             )
         display.notify(dataset.notices)
-        dataset = dataset if quiet else _with_any_labels(dataset, text)
+        scorer.check_kept(dataset.kept)
+        labelled = dataset if quiet else _with_any_labels(dataset, text)
+        write = predict_to_parts if stage else predict_to_file
         with progress.showing("Predicting"):
-            write = predict_to_parts if stage else predict_to_file
-            scores = write(model, dataset, stage or target, progress.of_rows(dataset.n_rows))
+            if labelled.n_rows == dataset.n_rows:
+                scores = write(scorer, labelled, stage or target, progress.of_rows(dataset.n_rows))
+            else:  # a group of trials is one prediction, but two rows to score
+                write(scorer, dataset, stage or target, progress.of_rows(dataset.n_rows))
+                scores = evaluate_model(model, labelled, progress.of_rows(labelled.n_rows), scorer.threshold)
     display.notify(job_notices(target))
     if scores:
-        show_scores(scores, dataset)
+        show_scores(scores, labelled)
+    if scores and scorer.threshold is not None:
+        show_decisions(scores, labelled)
     if not quiet:
         display.say(f"Wrote {dataset.n_rows:,} predictions to {out}")
 
@@ -75,6 +95,7 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
 @click.argument("data")
 @click.option("--out", metavar="FILE.json", help="Also write the scores here.")
 @click.option("--label", metavar="COL", help="The column with the labels.  [default: as in training]")
+@_threshold_option
 @click.option("--weight", metavar="COL", help="The rows' weights, or '' for none.  [default: as in training]")
 @_offset_option
 @options.running_options
@@ -84,15 +105,20 @@ def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, qui
     from slabagg.cli import display
     from slabagg.cli.outputs import job_notices, output_scores
     from slabagg.cli.progress import Progress
-    from slabagg.cli.score_tables import show_calibration, show_scores
+    from slabagg.cli.score_tables import show_calibration, show_decisions, show_scores
     from slabagg.cluster.placement import Placement
+    from slabagg.models.decisions import check_threshold
     from slabagg.models.evaluation import evaluate_model
     from slabagg.storage.scores import write_scores
     from slabagg.tables.loading import open_scoring
     from slabagg.tables.outcomes import outcome_columns
 
-    placement, text, progress = fill(Placement, flags), fill(TextOptions, flags), Progress(quiet)
-    model, target = _read_model(model_folder, flags), None if out is None else output_scores(out, data, overwrite)
+    placement = fill(Placement, flags)
+    text = fill(TextOptions, flags)
+    progress = Progress(quiet)
+    model = _read_model(model_folder, flags)
+    check_threshold(model, flags["threshold"])
+    target = None if out is None else output_scores(out, data, overwrite)
     optional = outcome_columns(model.encoding)
     with closing(placement):
         with progress.showing(f"Reading {data}"):
@@ -101,9 +127,10 @@ def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, qui
         dataset = _with_labels(dataset, text, needs_weight=bool(flags["weight"]))
         display.notify(dataset.notices)
         with progress.showing("Predicting"):
-            scores = evaluate_model(model, dataset, progress.of_rows(dataset.n_rows))
+            scores = evaluate_model(model, dataset, progress.of_rows(dataset.n_rows), flags["threshold"])
     if not quiet:
         show_scores(scores, dataset)
+        show_decisions(scores, dataset)
         show_calibration(scores)
     if target:
         write_scores(target, scores)
@@ -113,7 +140,7 @@ def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, qui
 
 
 def _read_model(folder: str, flags: dict[str, Any]) -> "Model":
-    """With the columns that the flags name in place of those of training."""
+    """Read the model, with the columns that the flags name in place of those of training."""
     from slabagg.models.model import Model
     from slabagg.places import Place
 
@@ -125,29 +152,31 @@ def _read_model(folder: str, flags: dict[str, Any]) -> "Model":
 
 
 def _with_labels(dataset: "Dataset", text: TextOptions, needs_weight: bool) -> "Dataset":
+    """Return the rows with their labels and weights, with notices about those that do not count."""
     from slabagg.tables.cells import counted, shown
     from slabagg.tables.outcomes import has_column, outcome_columns, with_outcomes
 
-    name, (label, *weights) = dataset.source.name, outcome_columns(dataset.encoding)
+    name = dataset.source.name
+    label, *weights = outcome_columns(dataset.encoding)
     if not has_column(dataset, label):
         raise InputError(f"{name}: no column {shown(label)}, or more than one: name that of the labels with --label")
     absent = [weight for weight in weights if not has_column(dataset, weight)]
-    if absent and needs_weight:
-        raise InputError(f"{name}: no column {shown(absent[0])} for --weight")
+    if needs_weight and dataset.encoding.weight in absent:
+        raise InputError(f"{name}: no column {shown(dataset.encoding.weight)} for --weight")
     dataset, count = with_outcomes(dataset, text)
     if not count:
         raise InputError(f"{name}: column {shown(label)} has no labels to score: fill in some, or pass --label")
     dataset.notices += [
         f"there is no column {shown(weight)} as in training, so each row counts once" for weight in absent
     ]
-    if count < dataset.n_rows:
+    if count < dataset.source.n_rows:
         lacking = "no label or no weight" if dataset.has_weights else "no label"
-        dataset.notices.append(f"the scores leave out {counted(dataset.n_rows - count, 'row')} with {lacking}")
+        dataset.notices.append(f"the scores leave out {counted(dataset.source.n_rows - count, 'row')} with {lacking}")
     return dataset
 
 
 def _with_any_labels(dataset: "Dataset", text: TextOptions) -> "Dataset":
-    """Labels that cannot be scored never stop the predictions."""
+    """Return the rows with their labels if these can be scored, and else as they are: nothing stops predictions."""
     from slabagg.cli.display import notify
     from slabagg.tables.outcomes import has_column, outcome_columns, with_outcomes
 

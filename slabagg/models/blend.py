@@ -18,7 +18,7 @@ class Blend:
     kind: ClassVar[str] = "blend"
 
     affine: AffinePredictor
-    experts: PosteriorAverage  # their features are the score's, with any ramps
+    experts: PosteriorAverage  # they have no curves, even if the score has
     experts_share: float  # of the votes: more than 0 and less than 1
 
     def predict(self, design: Design, offset: Floats | None = None) -> Floats:
@@ -32,7 +32,7 @@ class Blend:
     def log_votes(self, design: Design, offset: Floats | None = None) -> Floats:
         """Return the logs of the votes for -1 and +1: (n, 2)."""
         of_score = self.affine.log_votes(design, offset)
-        of_experts = self.experts.log_votes(self.affine.score.with_ramps(design), offset)
+        of_experts = self.experts.log_votes(design, offset)
         return np.logaddexp(of_score + np.log1p(-self.experts_share), of_experts + np.log(self.experts_share))
 
     def state(self) -> State:

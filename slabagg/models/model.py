@@ -10,6 +10,7 @@ import pyarrow as pa
 from slabagg.design.batch import Design
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
+from slabagg.losses import loss_class
 from slabagg.models.kinds import PREDICTORS as PREDICTORS
 from slabagg.models.kinds import read_predictor
 from slabagg.models.predictor import Classifier, Predictor
@@ -20,6 +21,7 @@ from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
 from slabagg.storage.memory_folder import Files, MemoryPlace
 from slabagg.storage.results import read_details, write_tables
+from slabagg.tables import arrow
 from slabagg.tables.encoding import Encoding
 from slabagg.tables.stored_encoding import read_encoding, write_encoding
 
@@ -41,6 +43,21 @@ class Model:
     def log_odds(self, X: Design | Floats, offset: Floats | None = None) -> Floats:
         """Return a classifier's log-odds, or its classes' scores, free of the probabilities' floor."""
         return self._in_chunks(cast(Classifier, self.predictor).log_odds, X, offset)
+
+    def scores(self, X: Design | Floats, offset: Floats | None = None) -> Floats:
+        """Return the log-odds where the model gives probabilities, and otherwise its predictions."""
+        return self.log_odds(X, offset) if self.gives_probabilities else self.predict(X, offset)
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return loss_class(self.settings.loss).gives_probabilities
+
+    def coefficients(self) -> Floats:
+        """Return the predictor's posterior means in the data's units: (scores, 1 + features), the intercept first."""
+        table = self.details["coefficients"]
+        name = "model" if "model" in table.column_names else "estimate"  # format 1 has only the latter
+        rows = arrow.to_floats(table[name]).reshape(self.encoding.n_scores, -1)
+        return rows.copy() if self.settings.intercept else np.pad(rows, ((0, 0), (1, 0)))
 
     def _in_chunks(
         self, function: Callable[[Design, Floats | None], Floats], X: Design | Floats, offset: Floats | None

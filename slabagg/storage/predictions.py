@@ -4,6 +4,7 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -50,21 +51,23 @@ def write_csv(place: Place, table: pa.Table, is_ours: Recognizer) -> None:
         _CsvWriter(stream, table.schema).write(table)
 
 
-def write_part(folder: Place, part: int, n_parts: int, table: pa.Table) -> int:
-    """Returns the file's size. A part that a lost worker had begun is written over."""
+def write_part(folder: Place, part: int, n_parts: int, tables: Iterator[pa.Table]) -> int:
+    """Write one or more tables as a part, and return its size. A part that a lost worker had begun is written over."""
     if folder.is_local and not folder.is_folder():
         raise _not_shared(folder)
     file = folder / part_name(part, n_parts)
+    first = next(tables)
     with file.fs.open_output_stream(file.path, compression=None) as stream:
-        with _parquet_writer(stream, table.schema, PART) as writer:
-            writer.write(table)
+        with _parquet_writer(stream, first.schema, PART) as writer:
+            for table in chain([first], tables):
+                writer.write(table)
         size = stream.tell()
     file.sync()
     return size
 
 
 def check_parts(folder: Place, sizes: list[int]) -> None:
-    """That every part arrived whole. An object store shows files one by one, so there a last one marks the end."""
+    """Check that every part arrived whole. An object store shows files one by one, so there a last marks the end."""
     found = {info.base_name: info.size for info in folder.fs.get_file_info(pafs.FileSelector(folder.path))}
     if found != {part_name(part, len(sizes)): size for part, size in enumerate(sizes)}:
         raise _not_shared(folder)
@@ -90,7 +93,8 @@ def _parquet_writer(stream: pa.NativeFile, schema: pa.Schema, role: str) -> Iter
 
 class _CsvWriter:
     def __init__(self, stream: pa.NativeFile, schema: pa.Schema) -> None:
-        self._stream, self._names = stream, _escape_formulas(arrow.from_list(schema.names)).to_pylist()
+        self._stream = stream
+        self._names = _escape_formulas(arrow.from_list(schema.names)).to_pylist()
         self._write([pa.nulls(0, pa.string())] * len(schema), header=True)
 
     def write(self, table: pa.Table) -> None:
@@ -112,6 +116,6 @@ def _cells(array: pa.Array) -> pa.Array:
 
 
 def _escape_formulas(text: pa.Array) -> pa.Array:
-    """With an apostrophe before whatever a spreadsheet would run as a formula."""
+    """Return the text with an apostrophe before whatever a spreadsheet would run as a formula."""
     risky = pc.and_not(pc.match_substring_regex(text, FORMULA), pc.match_substring_regex(text, SIGNED_NUMBER))
     return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)

@@ -115,7 +115,7 @@ def test_a_binned_auc_is_within_its_stated_error_however_the_rows_are_cut(seed, 
     terms = np.array([np.ones(500), values, values > rng.logistic(size=500)])
     whole = RankedSums.of(values, terms, most)
     merged = RankedSums.of(values[cut:], terms[:, cut:], most).merge(RankedSums.of(values[:cut], terms[:, :cut], most))
-    auc, error = evaluation._auc(merged)
+    auc, error = evaluation.area_under_curve(merged)
     assert len(merged.low) <= most and merged.low.tolist() == whole.low.tolist()
     assert abs(auc - metrics.roc_auc_score(terms[2], values)) <= error + 1e-12
     assert (error == 0 or len(set(values)) > most) and (error < 0.02 or most < 100)
