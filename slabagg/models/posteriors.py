@@ -137,7 +137,7 @@ class PosteriorAverage:
 
 @compiled
 def _add_votes(
-    kind: int,
+    kind: kernels.LossKind,
     U: Floats,
     shifts: Floats,
     leverages: Floats,
