@@ -80,7 +80,7 @@ def stored_files(model: Any) -> Files:
     write_state(folder / "parameters.parquet", state)
     stored = {"predictor": kind, "settings": vars(model.settings), "encoding": _encoding(folder, vars(model.encoding))}
     (folder / "model.json").write_json(model.summary | stored)
-    return folder.files
+    return folder.contents
 
 
 def _predictor(predictor: Any) -> tuple[str, State]:

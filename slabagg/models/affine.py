@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import softmax
 
 from slabagg.design.batch import Design
+from slabagg.design.curves import Curves
 from slabagg.design.rows import MOST_DIMENSIONS
-from slabagg.design.span import LARGEST_ENTRY, Span
-from slabagg.design.standardization import standardize
-from slabagg.fitting.inference.curves import Curves
+from slabagg.design.span import Span
+from slabagg.design.standardization import LARGEST_ENTRY, standardize
 from slabagg.losses import kernels, loss_class
 from slabagg.losses.interface import probability_floor
 from slabagg.losses.squared import SquaredLoss

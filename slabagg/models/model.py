@@ -104,7 +104,7 @@ class Model:
         """Return the files that `write` would write."""
         folder = MemoryPlace.holding({}, "the model")
         self.write(folder)
-        return folder.files
+        return folder.contents
 
     @classmethod
     def of_files(cls, files: Files) -> "Model":

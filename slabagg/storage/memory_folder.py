@@ -17,24 +17,24 @@ Files = dict[str, bytes]  # by their paths within a folder
 class MemoryPlace(Place):
     """Serves whole documents and tables, which is all that writing or reading a model asks of a place."""
 
-    files: Files = field(default_factory=dict)  # shared by the folder and its children
+    contents: Files = field(default_factory=dict)  # shared by the folder and its children
 
     @classmethod
     def holding(cls, files: Files, name: str) -> "MemoryPlace":
-        return cls(None, "", name, files)
+        return cls(None, "", name, contents=files)
 
     def __truediv__(self, child: str) -> "MemoryPlace":
         return replace(self, path=f"{self.path}/{child}".lstrip("/"), name=f"{self.name}/{child}")
 
     def exists(self) -> bool:
-        return self.path in self.files
+        return self.path in self.contents
 
     def write_bytes(self, content: bytes) -> None:
-        self.files[self.path] = content
+        self.contents[self.path] = content
 
     def read_json(self) -> dict[str, Any]:
         with reading(self):
-            document = json.loads(self.files[self.path])
+            document = json.loads(self.contents[self.path])
             version = int(document["format_version"])
         if version > FORMAT_VERSION:
             raise InputError(f"{self.name}: format version {version} comes from a newer slabagg: upgrade to open it")
@@ -49,5 +49,5 @@ class MemoryPlace(Place):
 
     def read_table(self) -> pa.Table:
         with reading(self):
-            file = pq.ParquetFile(pa.BufferReader(self.files[self.path]), page_checksum_verification=True)
+            file = pq.ParquetFile(pa.BufferReader(self.contents[self.path]), page_checksum_verification=True)
             return file.read().replace_schema_metadata()
