@@ -7,12 +7,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Bytecode on every core, and none for the libraries' own tests. As under pip, a file that does not compile is let be.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/.installed
-	$(BIN)/slabagg fit example:breast-cancer --label label --out out/model --overwrite
+	$(BIN)/slabagg fit example:penguins --label sex --out out/model --overwrite
 	$(BIN)/slabagg report out/model
-	$(BIN)/slabagg run example:breast-cancer --label label --out out/default --overwrite
+	$(BIN)/slabagg run example:penguins --label sex --out out/default --overwrite
 	$(BIN)/slabagg report out/default
 	$(OFFLINE) $(BIN)/slabagg run example:diabetes --label sex --features s3 \
 		--method enumerate --prior paper --workers 2 --out out/enumerated --overwrite --verbose
@@ -29,6 +29,13 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/python -m compileall -q slabagg
 	$(OFFLINE) $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+
+# The quick tests are those that start no Ray.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt --editable '.[dev]'
+	.venv-lowest/bin/python .ci/offline.py $(ISOLATION) .venv-lowest/bin/pytest -q --numprocesses 2 -m 'not ray'
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check

@@ -110,9 +110,16 @@ def test_a_first_format_run_goes_on_though_its_columns_are_now_read_otherwise(tm
 
 
 @each_of("fits")
-def test_an_interrupted_fit_goes_on_with_no_finished_pass_done_again(in_a_copy, name, case, caplog):
+def test_an_interrupted_fit_goes_on_with_no_finished_pass_done_again(in_a_copy, version, name, case, caplog):
     assert run_command("fit", *case["flags"], "--out", f"fits/{name}", "--resume") == 0
-    assert "done again" not in caplog.text
-    assert "checkpoints" in slabagg.load(f"fits/{name}").summary_["diagnostics"]
     assert run_command("predict", f"fits/{name}", "new.csv", "--out", "new.parquet") == 0
+    if version in ("v1", "v2"):
+        # Their passes sampled rows by position, so the answer depended on the order. The fit says that it redoes them.
+        assert "done again" in caplog.text
+        assert run_command("fit", *case["flags"], "--out", "fresh") == 0
+        assert run_command("predict", "fresh", "new.csv", "--out", "fresh.parquet") == 0
+        case = case | {"answers": pq.read_table("fresh.parquet")["prediction"].to_pylist()}
+    else:
+        assert "done again" not in caplog.text
+    assert "checkpoints" in slabagg.load(f"fits/{name}").summary_["diagnostics"]
     assert_answers("new.parquet", case)

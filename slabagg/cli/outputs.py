@@ -9,7 +9,7 @@ from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.storage.checkpoint import check_start, checkpoint_of
 from slabagg.storage.overlap import check_apart
-from slabagg.storage.ownership import is_predictions
+from slabagg.storage.ownership import Recognizer, is_predictions
 from slabagg.storage.predictions import check_table_suffix, names_a_folder
 from slabagg.storage.scores import is_scores
 from slabagg.storage.staging import PARTS, check_free, check_free_file, staging_folder_of
@@ -30,21 +30,23 @@ def output_folder(out: str, data: str, overwrite: bool, resume: bool) -> Place:
 def output_predictions(out: str, data: str, overwrite: bool) -> Place:
     if not names_a_folder(out):
         check_table_suffix(out)
+        return output_file(out, data, overwrite, is_predictions)
     place = _durable_place(out)
     _check_input_is_kept(data, place)
-    if names_a_folder(out):
-        check_free(place, overwrite, PARTS)
-    else:
-        check_free_file(place, overwrite, is_predictions)
+    check_free(place, overwrite, PARTS)
     return place
 
 
 def output_scores(out: str, data: str, overwrite: bool) -> Place:
     if not out.partition("?")[0].lower().endswith(".json"):
         raise InputError(f"{out}: the name of the output must end in .json")
+    return output_file(out, data, overwrite, is_scores)
+
+
+def output_file(out: str, data: str, overwrite: bool, is_ours: Recognizer) -> Place:
     place = _durable_place(out)
     _check_input_is_kept(data, place)
-    check_free_file(place, overwrite, is_scores)
+    check_free_file(place, overwrite, is_ours)
     return place
 
 

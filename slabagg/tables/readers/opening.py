@@ -1,29 +1,25 @@
 """From the DATA argument to a source."""
 
-import hashlib
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from slabagg.design.passes import Mapper
 from slabagg.errors import InputError
 from slabagg.places import Place, reading
-from slabagg.tables import arrow
 from slabagg.tables.limits import MOST_COLUMNS
 from slabagg.tables.options import EXAMPLE_PREFIX, STANDARD_INPUT, TextOptions
 from slabagg.tables.readers.decoding import NotUtf8, guess_code_page
+from slabagg.tables.readers.examples import open_example
 from slabagg.tables.readers.formats import Format, format_of
 from slabagg.tables.readers.ipc import read_ipc
 from slabagg.tables.readers.json_rows import read_json_array, read_json_lines
 from slabagg.tables.readers.parquet import ParquetSource
-from slabagg.tables.readers.source import Source, TableSource
+from slabagg.tables.readers.source import Source
 from slabagg.tables.readers.svmlight import SvmlightSource
 from slabagg.tables.readers.text import read_text
 from slabagg.tables.readers.unpacking import COPY_BYTES, temporary_copy, unpacked_blocks
-
-EXAMPLES = ("penguins", "breast-cancer", "diabetes")
 
 
 def open_source(
@@ -34,7 +30,7 @@ def open_source(
     A header should have the `expected` columns. `may_be_numbers` says of a name whether its text is of no further use.
     """
     if data.startswith(EXAMPLE_PREFIX):
-        source = _open_example(data, text, expected, may_be_numbers)
+        source = open_example(data, text, expected, may_be_numbers)
     elif data == STANDARD_INPUT:
         source = _open_file(_standard_input(), text, Mapper(), expected, may_be_numbers)
     else:
@@ -106,23 +102,3 @@ def _format(place: Place) -> Format:
                 "or pipe it in and pass -"
             )
         return format_of(place)
-
-
-def _open_example(data: str, text: TextOptions, expected: list[str], may_be_numbers: Callable[[str], bool]) -> Source:
-    name = data.removeprefix(EXAMPLE_PREFIX).replace("_", "-")
-    if name not in EXAMPLES:
-        raise InputError(f"{data}: no such example: there are {', '.join(EXAMPLE_PREFIX + name for name in EXAMPLES)}")
-    if name == "penguins":
-        file = Place.of(Path(__file__).with_name("examples") / "penguins.csv")
-        return read_text(replace(file, name=data), text, expected, may_be_numbers)
-    from sklearn import datasets
-
-    if name == "diabetes":
-        bunch = datasets.load_diabetes(scaled=False)
-        label = bunch.target
-    else:
-        bunch = datasets.load_breast_cancer()
-        label = bunch.target_names[bunch.target].tolist()
-    table = arrow.table({**dict(zip(map(str, bunch.feature_names), bunch.data.T, strict=True)), "label": label})
-    digest = hashlib.sha256(bunch.data.tobytes() + bunch.target.tobytes()).hexdigest()
-    return TableSource(data, table, digest, row_numbers=range(1, len(table) + 1))
