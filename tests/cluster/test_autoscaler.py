@@ -22,6 +22,13 @@ pytestmark = USES_RAY
 
 HEAD_ID = "f" * 51 + "00000"  # the provider's name for the head node
 STORE_BYTES = 2**27
+# Ray's wheel lacks the file of this provider's defaults, so the autoscaler's process is pointed at ours.
+WITH_DEFAULTS = """
+import sys
+if any(word.endswith("/monitor.py") and "autoscaler" in word for word in sys.orig_argv):
+    from ray.autoscaler._private import providers
+    providers._DEFAULT_CONFIGS["fake_multinode"] = lambda: {config!r}
+"""
 SETTINGS = {"method": "enumerate", "prior": "paper", "particles": 16}
 
 
@@ -65,12 +72,13 @@ def head_node(scratch, autoscales, version=2):
     port, dashboard = free_port(), free_port()
     command = ["ray", "start", "--head", "--block", "--num-cpus=0", f"--object-store-memory={STORE_BYTES}"]
     command += [f"--port={port}", f"--dashboard-port={dashboard}", f"--dashboard-agent-listen-port={free_port()}"]
-    command += ["--disable-usage-stats", "--ray-client-server-port=0", "--node-ip-address=127.0.0.1"]
+    command += ["--disable-usage-stats", f"--ray-client-server-port={free_port()}", "--node-ip-address=127.0.0.1"]
     environment = {"RAY_enable_autoscaler_v2": str(version - 1), "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
     if autoscales:
         (scratch / "cluster.json").write_text(json.dumps(cluster_config(f"127.0.0.1:{port}")))
         command.append(f"--autoscaling-config={scratch / 'cluster.json'}")
-        environment |= {"RAY_FAKE_CLUSTER": "1", "RAY_CLOUD_INSTANCE_ID": HEAD_ID}
+        (scratch / "sitecustomize.py").write_text(WITH_DEFAULTS.format(config=str(scratch / "cluster.json")))
+        environment |= {"PYTHONPATH": str(scratch), "RAY_FAKE_CLUSTER": "1", "RAY_CLOUD_INSTANCE_ID": HEAD_ID}
         environment |= {"RAY_OVERRIDE_NODE_ID_FOR_TESTING": HEAD_ID}
     log = scratch / "head.log"
     with log.open("w") as output:
