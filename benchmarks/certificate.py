@@ -4,7 +4,7 @@ import numpy as np
 from measuring import heading, labels_for, logistic_sample, row, timed
 
 import slabagg
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.threads import one_blas_thread
@@ -24,7 +24,7 @@ def designs():
 def measure(name, X, y):
     rows = ArrayRows(X, y)
     with one_blas_thread():
-        frame = survey(rows, intercept=True)
+        frame = Frame.of(rows, intercept=True)
         seconds, comparator = timed(lambda: smooth_comparator(rows, frame, LogisticLoss), 3)
     whole = timed(lambda: slabagg.run(X, y), 3)[0]
     row(name, f"{X.shape[0]:,} × {X.shape[1]}", f"{whole:.2f}", f"{seconds / whole:.0%}", f"{comparator.gap:.1g}")

@@ -21,7 +21,7 @@ from slabagg.numerics.arrays import Floats
 PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
 
 
-def paper_alpha(n_rows: int) -> float:
+def paper_alpha(n_rows: float) -> float:
     return float(n_rows) ** -3
 
 

@@ -8,7 +8,7 @@ from quadrature import logistic_sample, with_intercept
 from scipy.optimize import linprog, minimize
 from scipy.special import entr, expit, log_expit
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.online.certificate import hinge
@@ -21,7 +21,7 @@ quick = settings(max_examples=25, derandomize=True, deadline=None)
 
 def bounds(comparator, X, y, intercept=True):
     rows = ArrayRows(X, y)
-    found = comparator(rows, survey(rows, intercept))
+    found = comparator(rows, Frame.of(rows, intercept))
     assert sum(found.row_losses(chunk).sum() for chunk in rows.chunks()) == pytest.approx(found.upper, abs=1e-6)
     return found.lower, found.upper
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import entr, expit, log_expit
 
 import slabagg
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.losses.squared import SquaredLoss
@@ -63,7 +63,7 @@ def planted(kind, seed, n_rows, width, norm):
 
 def interval(loss, X, y):
     rows = ArrayRows(X, y)
-    frame = survey(rows, intercept=True)
+    frame = Frame.of(rows, intercept=True)
     if loss == "squared":
         solution = least_squares(rows, frame, SquaredLoss(0.0, float(np.abs(y).max())))
         return solution.lower, solution.loss
@@ -109,18 +109,23 @@ def test_a_rare_level_of_one_class_costs_nothing_and_leaves_the_rest_bounded(com
         entr(shares) + entr(1 - shares) if comparator is logistic_comparator else 2 * np.minimum(shares, 1 - shares)
     )
     rows = ArrayRows(X, y)
-    assert least - 0.03 < comparator(rows, survey(rows, True)).lower <= least
+    assert least - 0.03 < comparator(rows, Frame.of(rows, True)).lower <= least
 
 
 def test_a_dual_point_that_is_feasible_to_a_billionth_proves_nothing_against_a_long_theta():
     y = np.resize([1.0, -1.0], 100)
     rows = ArrayRows(np.c_[np.ones(100), 1 + 1e-12 * y], y)
-    basis = Basis.of(survey(rows, False)).completed(rows, lambda chunk: chunk.y != 0)
+    basis = Basis.of(Frame.of(rows, False)).completed(rows, lambda chunk: chunk.y != 0)
 
     def halves(chunk):
         return DualPoint(basis.scaling.apply(chunk.X), np.full(100, 0.5), np.full(100, np.log(2)))
 
     assert dual_bound(rows, basis, halves) == 0
+
+
+class OneRowAChunk(ArrayRows):
+    def part(self, index):
+        return (chunk.cut(t, t + 1) for chunk in super().part(index) for t in range(len(chunk.y)))
 
 
 def exact_pivots(X):
@@ -139,7 +144,7 @@ def test_the_exact_rank_is_that_of_rational_elimination(seed, n_rows):
     a, b, c = random.normal(size=n_rows), random.integers(-3, 3, n_rows), random.integers(2, size=n_rows)
     columns = [a, 3 * a, a / 4, b, 7 * b - c, c, 0.1 + 0.6 * c, np.ones(n_rows), 5e-324 * b, 2.0**1000 * c, -0.0 * a]
     X = random.permutation(np.array(columns)).T
-    assert independent_columns(np.array_split(X, 2), X.shape[1], n_rows).tolist() == exact_pivots(X)
+    assert independent_columns(OneRowAChunk(X, np.ones(n_rows)), lambda chunk: chunk.X).tolist() == exact_pivots(X)
 
 
 def test_a_double_double_product_keeps_thirty_digits():

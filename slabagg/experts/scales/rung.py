@@ -37,7 +37,7 @@ class Pooling(NamedTuple):
 
 BY_COLUMN = Pooling("by_column", "a learned scale for each column", 1.0)
 BY_KIND = Pooling("by_kind", "a learned scale for numbers and one for categories", 1e12)
-WITH_CURVES = Pooling("curves", "a curve and a learned scale for each column", 1.0)
+WITH_CURVES = Pooling("curves_2", "a curve and a learned scale for each column", 1.0)
 BASE_RATE = Pooling("base_rate", "no feature", 0.0, False)
 
 

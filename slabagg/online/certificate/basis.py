@@ -5,6 +5,7 @@ has as many columns as the rows have rank, then the scores ⟨u, θ⟩ are all t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, frame: Frame) -> "Basis":
-        """The frame's axes, which lack the directions that it takes for rounding."""
+        """Take the frame's axes, which lack the directions that it takes for rounding."""
         scaling = Scaling.of(frame)
         units = np.r_[1.0, np.ldexp(frame.scale, scaling.exponents)]
         return cls(scaling, DoubleDouble.of(frame.basis / units[:, None]))
@@ -57,32 +58,36 @@ class Basis(NamedTuple):
         return self.matrix.high.shape[1]
 
     def completed(self, rows: Rows, used: Selection) -> "Basis":
-        """With at least as many directions as the used rows have."""
+        """Return a basis with at least as many directions as the used rows have."""
         is_full = self.rank == rows.n_features + self.scaling.intercept
         return self if is_full or self.has_exact_rank else self._with_exact_rank(rows, used)
 
     def whitened(self, whitening: Whitening, rows: Rows, used: Selection) -> "Basis":
-        """One step toward an identity Gram matrix. A singular one may be so exactly, and then directions go."""
+        """Take one step toward an identity Gram matrix. A singular one may be so exactly, and then directions go."""
         basis = self._with_exact_rank(rows, used) if whitening.is_singular and not self.has_exact_rank else self
         if basis.rank != self.rank:
             return basis
         return basis._replace(matrix=self.matrix.times(DoubleDouble.of(whitening.root)))
 
     def theta(self, coordinates: Floats) -> DoubleDouble:
+        """Return the θ for scaled rows that has these coordinates."""
         return self.matrix.times(DoubleDouble.of(coordinates[:, None]))
 
     def _with_exact_rank(self, rows: Rows, used: Selection) -> "Basis":
-        # The constant is the leftmost column, so it is among those chosen and centring changes no span.
-        first = float(self.scaling.intercept)
-        blocks = (np.pad(chunk.X[used(chunk)], ((0, 0), (1, 0)), constant_values=first) for chunk in rows.chunks())
-        columns = independent_columns(blocks, 1 + rows.n_features, rows.n_rows)
+        columns = independent_columns(rows, partial(_with_constant, self.scaling.intercept, used))
         if len(columns) == self.rank:
             return self._replace(has_exact_rank=True)
         return Basis(self.scaling, DoubleDouble.of(np.arange(1 + rows.n_features)[:, None] == columns), True)
 
 
+def _with_constant(intercept: bool, used: Selection, chunk: Batch) -> Floats:
+    """Put the constant leftmost, so that it is among the columns chosen and centring changes no span."""
+    X = chunk.where(used(chunk)).X
+    return np.column_stack([np.full(len(X), float(intercept)), X])
+
+
 def least_eigenvalue(gram: Floats, n_rows: int, error: float) -> float:
-    """Not above that of the exact Gram matrix, whose rows' own errors move it by at most `error`."""
+    """Bound from below that of the exact Gram matrix, which the errors in its rows move by at most `error`."""
     rounding = (n_rows + 8 * len(gram)) * EPSILON * gram.trace()
     return float(np.linalg.eigvalsh(gram).min(initial=np.inf) - error - rounding)
 

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from slabagg.design.frame import Frame, survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows, Rows, labelled_rows
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, Ints
@@ -24,16 +24,21 @@ MOST_VERIFIED = 200
 
 
 class SubsetSearch:
-    """Over the labelled rows. The intercept is in every support."""
+    """A search over the labelled rows. The intercept is in every support."""
 
     def __init__(self, rows: Rows, frame: Frame, rule: SquaredLoss) -> None:
-        self.rows, self.frame, self.rule, self.scaling = labelled_rows(rows), frame, rule, Scaling.of(frame)
+        self.rows = labelled_rows(rows)
+        self.frame = frame
+        self.rule = rule
+        self.scaling = Scaling.of(frame)
         scaled = self.scaling.apply(self.rows.X)
         columns = np.column_stack([scaled.Z, np.ldexp(rule.scaled(self.rows.y), -scaled.halvings)])
         root = qr_root(columns) if len(columns) > columns.shape[1] else columns
         norms = np.linalg.norm(root[:, :-1], axis=0)
         self.norms = np.where(norms > 0, norms, 1.0)
-        self.X, self.y, self.fixed = root[:, :-1] / self.norms, root[:, -1], [0] * frame.intercept
+        self.X = root[:, :-1] / self.norms
+        self.y = root[:, -1]
+        self.fixed = [0] if frame.intercept else []
         self.free = (1 + np.flatnonzero(scaled.Z[:, 1:].any(axis=0))).tolist()
         # Householder QR and Gram-Schmidt are exact for columns that are off by a small multiple of this share.
         self.rounding = 8 * len(columns) * min(columns.shape) * EPSILON
@@ -46,7 +51,7 @@ class SubsetSearch:
         return size <= 1 or math.comb(len(self.free), size) * size * len(self.y) <= MOST_WORK
 
     def best(self, size: int) -> Solution:
-        """With at most `size` free columns. After a local search, all that is known below is the loss of any θ."""
+        """Find the best θ with at most `size` free columns. After a local search, the lower bound is that of any θ."""
         size = min(size, len(self.free))
         if not self.is_exhaustive(size):
             return self._verified(self._search(size))._replace(lower=self.unrestricted.lower)
@@ -61,30 +66,34 @@ class SubsetSearch:
         return min(solutions, key=lambda solution: solution.loss)._replace(lower=float(lower))
 
     def _verified(self, support: list[int]) -> Solution:
-        """Least squares on the support, as a θ over all features."""
-        whole, features = Solution.of(self.scaling, self.rule), np.array(support, np.int64) - 1
+        """Solve least squares on the support, as a θ over all features."""
+        whole = Solution.of(self.scaling, self.rule)
+        features = np.array(support, np.int64) - 1
         X = self.rows.X[:, features] if support else np.zeros((self.rows.n_rows, 1))
-        own = least_squares(rows := ArrayRows(X, self.rows.y), survey(rows, self.frame.intercept), self.rule)
-        for target, source in zip(whole.scaling[1:], own.scaling[1:], strict=True):
+        rows = ArrayRows(X, self.rows.y)
+        narrow = least_squares(rows, Frame.of(rows, self.frame.intercept), self.rule)
+        for target, source in zip(whole.scaling[1:], narrow.scaling[1:], strict=True):
             target[features] = source[: len(support)]
-        for target, source in zip(whole.theta, own.theta, strict=True):
+        for target, source in zip(whole.theta, narrow.theta, strict=True):
             target[[0, *support]] = source[: 1 + len(support)]
-        return whole._replace(lower=own.lower, loss=own.loss)
+        return whole._replace(lower=narrow.lower, loss=narrow.loss)
 
     def _loss(self, support: list[int]) -> float:
         return float(next(self._losses(np.array([self.fixed + support], np.int64)))[0, 0])
 
     def _losses(self, supports: Ints) -> Iterator[Floats]:
-        """Modified Gram-Schmidt, on many supports at once: (2, supports), each loss and a bound below it.
+        """Yield (2, supports): each support's loss and a bound below it, by modified Gram-Schmidt on many at once.
 
         For k columns of norm 1, the least singular value is at least the product of the pivots over √e. So columns
         that are off by δ move the residual's norm by at most δ ‖y‖ (1 + √(e k) / that product), to first order.
         """
-        columns, size = np.vstack([self.X.T, self.y]), supports.shape[1]
+        columns = np.vstack([self.X.T, self.y])
+        size = supports.shape[1]
         batch = max(1, SEARCH_CELLS // max(1, len(self.y) * (size + 1)))
         for start in range(0, len(supports), batch):
             chosen = supports[start : start + batch]
-            rest, volumes = columns[np.column_stack([chosen, np.full(len(chosen), -1)])], np.ones(len(chosen))
+            rest = columns[np.column_stack([chosen, np.full(len(chosen), -1)])]
+            volumes = np.ones(len(chosen))
             while rest.shape[1] > 1:
                 norms = np.linalg.norm(rest[:, :1], axis=2, keepdims=True)
                 unit = rest[:, :1] / np.where(norms > DEPENDENT, norms, np.inf)
@@ -95,15 +104,17 @@ class SubsetSearch:
             yield np.stack([residuals, np.maximum(residuals - share * np.linalg.norm(self.y), 0)]) ** 2
 
     def _search(self, size: int) -> list[int]:
-        """Forward selection, then swaps for as long as they help."""
+        """Select forward, and then swap for as long as they help."""
         support: list[int] = []
         for _ in range(size):
             support.append(self._best_addition(support))
-        before, loss = np.inf, self._loss(support)
+        before = np.inf
+        loss = self._loss(support)
         while loss < before * (1 - DEPENDENT):
             for _ in range(size):
                 support = [*support[1:], self._best_addition(support[1:])]
-            before, loss = loss, self._loss(support)
+            before = loss
+            loss = self._loss(support)
         return support
 
     def _best_addition(self, support: list[int]) -> int:

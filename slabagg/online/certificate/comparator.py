@@ -1,14 +1,14 @@
 """The best fixed parameter in hindsight, as an interval that holds its loss."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Floats
 
 CLOSE_ENOUGH = 0.02  # a search ends at this gap, in nats
-ILL_CONDITIONED = "the rows differ too much in scale, or the columns too little, for 32 digits to settle it"
+ILL_CONDITIONED = "the rows differ too much in scale, or the columns too little, for 32 digits to resolve it"
 
 
 class Comparator(NamedTuple):
@@ -16,9 +16,11 @@ class Comparator(NamedTuple):
     upper: float  # the loss of a θ that was found
     row_losses: Callable[[Batch], Floats]  # that θ's loss on each row; 0 where there is no label
     cause: str = ILL_CONDITIONED  # of the gap, should it be wide
+    coefficients: Floats | None = None  # of that θ in the data's units, intercept first, if they are known
 
     @classmethod
     def found(cls, rows: Rows, row_losses: Callable[[Batch], Floats]) -> "Comparator":
+        """Measure a θ's loss, with no lower bound yet."""
         return cls(0.0, rows.fold(lambda chunk: float(row_losses(chunk).sum()), float.__add__), row_losses)
 
     @property
@@ -29,6 +31,7 @@ class Comparator(NamedTuple):
         return self._replace(lower=max(self.lower, lower))
 
     def or_better(self, other: "Comparator") -> "Comparator":
+        """Return the better θ of two, with the better lower bound."""
         return other.at_least(self.lower) if other.upper < self.upper else self.at_least(other.lower)
 
 
@@ -40,4 +43,6 @@ class Guarantee(NamedTuple):
     remarks: tuple[str, ...] = ()
 
 
-Theorem = Callable[[Rows], Guarantee]
+class Theorem(Protocol):
+    def __call__(self, rows: Rows, start: Floats | None = None) -> Guarantee:
+        """Find the guarantee for these rows. `start` is a guess at `Comparator.coefficients`, which only saves time."""

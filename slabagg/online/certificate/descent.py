@@ -15,6 +15,7 @@ from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, ScaledRows
 
 MOST_DESCENT_STEPS = 200  # the norm of θ grows by about half a step, so this crosses thirty powers of ten
 MOST_WHITENINGS = 6  # in a row; each gains six digits
+FAR_MARGIN = 100.0  # a row beyond it counts as separated
 
 
 class Expansion(NamedTuple):
@@ -38,23 +39,30 @@ class Problem:
     least_curvature: float = 1e-12  # over 1 + margin², so that a direction in which all rows are far keeps a scale
 
     def scaled(self, chunk: Batch) -> ScaledRows:
-        limits = np.where(self.kept_whole(chunk), LONGEST_EXACT_ENTRY, self.longest_entry) if self.kept_whole else None
-        return self.basis.scaling.apply(chunk.X, self.longest_entry if limits is None else limits)
+        if self.kept_whole is None:
+            return self.basis.scaling.apply(chunk.X, self.longest_entry)
+        limits = np.where(self.kept_whole(chunk), LONGEST_EXACT_ENTRY, self.longest_entry)
+        return self.basis.scaling.apply(chunk.X, limits)
 
     def terms(self, chunk: Batch, rows: ScaledRows, theta: DoubleDouble) -> Derivatives:
-        """0 where a row is not used."""
-        margins = np.where(used := self.used(chunk), chunk.y * rows.scores(theta) - self.target, 0.0)
+        """Return each row's loss and derivatives, or 0 where a row is not used."""
+        used = self.used(chunk)
+        margins = np.where(used, chunk.y * rows.scores(theta) - self.target, 0.0)
         values, slopes, curvatures = self.loss.derivatives(margins)
-        least = self.least_curvature / (1 + np.minimum(np.abs(margins), 1e150) ** 2)
-        return Derivatives(used * values, (used & (margins < 100)) * slopes, used * (curvatures + least))
+        slopes[margins >= FAR_MARGIN] = 0.0
+        curvatures += self.least_curvature / (1 + np.minimum(np.abs(margins), 1e150) ** 2)
+        return Derivatives(*(np.where(used, term, 0.0) for term in (values, slopes, curvatures)))
 
     def expand(self, theta: DoubleDouble) -> Expansion:
+        """Sum the loss and its derivatives at θ. The loss is infinite if they overflow."""
+
         def measure(chunk: Batch) -> Expansion:
             rows = self.scaled(chunk)
             values, slopes, curvatures = self.terms(chunk, rows, theta)
             design = Design.of_dense(rows.times(self.basis.matrix).values)
-            descent, hessian = design.rmatvec(np.where(chunk.y > 0, slopes, -slopes)), design.gram(curvatures)
-            return Expansion(float(values.sum()), float(values @ (rows.halvings > 0)), descent, hessian)
+            descent = design.rmatvec(np.where(chunk.y > 0, slopes, -slopes))
+            shortened_loss = float(values[rows.halvings > 0].sum())
+            return Expansion(float(values.sum()), shortened_loss, descent, design.gram(curvatures))
 
         with np.errstate(over="ignore", invalid="ignore"):
             total = self.rows.fold(measure, add_fields)
@@ -69,29 +77,45 @@ class Minimum(NamedTuple):
 
 
 def minimize(problem: Problem, theta: DoubleDouble, tolerance: float) -> Minimum:
-    """Stops when the next step promises less than `tolerance`, which a separated row can bring about early."""
-    here, step, whitenings = problem.expand(theta), problem.basis.scaling.zero(), 0
+    """Take Newton steps until the next promises less than `tolerance`, which a separated row can bring about early."""
+    here = problem.expand(theta)
+    step = problem.basis.scaling.zero()
+    whitenings = 0
     for _ in range(MOST_DESCENT_STEPS):
         if not np.isfinite(here.loss):
             break
-        whitening, basis = Whitening.of(here.hessian), problem.basis
+        basis = problem.basis
+        whitening = Whitening.of(here.hessian)
         if whitening.is_needed and whitenings < MOST_WHITENINGS:
             problem = replace(problem, basis=basis.whitened(whitening, problem.rows, problem.used))
             if whitening.is_singular:
-                here, whitenings = problem.expand(theta), whitenings + 1
+                here = problem.expand(theta)
+                whitenings += 1
                 continue
+        whitenings = 0
         image = here.descent @ whitening.root
-        step, promise, length, whitenings = basis.theta(whitening.root @ image), image @ image / 2, 1.0, 0
+        direction = whitening.root @ image
+        step = basis.theta(direction)
+        promise = image @ image / 2
         if not promise > tolerance:
             break
-        while length > 1e-30:
-            trial = theta.plus(basis.theta(length * whitening.root @ image))
-            there = problem.expand(trial)
-            rise = there.loss - here.loss - 1e-14 * here.loss  # the last steps gain less than a sum resolves
-            if rise <= -1e-4 * length * promise:
-                break
-            length *= 0.4 if rise < 10 * length * promise else 0.1
-        else:
+        moved = _backtrack(problem, basis, theta, here.loss, direction, promise)
+        if moved is None:
             break
-        theta, here = trial, there
+        theta, here = moved
     return Minimum(problem, theta, here, step)
+
+
+def _backtrack(
+    problem: Problem, basis: Basis, theta: DoubleDouble, loss: float, direction: Floats, promise: float
+) -> tuple[DoubleDouble, Expansion] | None:
+    """Shorten a step, given in `basis`, until Armijo's rule accepts it. Returns where it leads, or None."""
+    length = 1.0
+    while length > 1e-30:
+        trial = theta.plus(basis.theta(length * direction))
+        there = problem.expand(trial)
+        rise = there.loss - loss - 1e-14 * loss  # the last steps gain less than a sum resolves
+        if rise <= -1e-4 * length * promise:
+            return trial, there
+        length *= 0.4 if rise < 10 * length * promise else 0.1
+    return None

@@ -46,9 +46,12 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, coefficients: Floats, weights: Floats, U: Product) -> "Sums":
-        value, scaled = float(values.sum()), U.values * np.sqrt(weights)[:, None]
+        """Sum one chunk's values, its rows U times the coefficients c, and their squares times the weights w."""
+        value = float(values.sum())
+        scaled = U.values * np.sqrt(weights)[:, None]
         residual_error = float(np.abs(coefficients) @ (U.errors + 2 * EPSILON * U.lengths))
-        residual, gram_error = weighted_sum(coefficients, U.values), 3 * float(weights * U.lengths @ U.errors)
+        residual = weighted_sum(coefficients, U.values)
+        gram_error = 3 * float(weights * U.lengths @ U.errors)
         return cls(value, 64 * EPSILON * value, residual, residual_error, scaled.T @ scaled, gram_error)
 
     def merge(self, other: "Sums") -> "Sums":
@@ -68,8 +71,10 @@ class Sums(NamedTuple):
 
 
 def dual_bound(rows: Rows, basis: Basis, point: Callable[[Batch], DualPoint]) -> float:
-    """What `point` proves, or 0. The basis has at least as many directions as the rows with a positive multiplier."""
-    best, tolerance, basis = 0.0, USUAL_TOLERANCE, basis._replace(has_exact_rank=False)
+    """Return what `point` proves, or 0. The basis has every direction of the rows with a positive multiplier."""
+    best = 0.0
+    tolerance = USUAL_TOLERANCE
+    basis = basis._replace(has_exact_rank=False)
     for _ in range(MOST_VERIFYING_PASSES):
         sums = rows.fold(partial(_measure, basis, point, tolerance), Sums.merge)
         if not (sums.is_finite and sums.value > 0):
@@ -79,7 +84,8 @@ def dual_bound(rows: Rows, basis: Basis, point: Callable[[Batch], DualPoint]) ->
             best = max(best, (sums.value - sums.value_error) * (1 - 2 * sums.longest_residual / least))
         if sums.value - best < DUAL_SLACK:
             break
-        if (whitening := Whitening.of(sums.gram)).is_needed:
+        whitening = Whitening.of(sums.gram)
+        if whitening.is_needed:
             basis = basis.whitened(whitening, rows, lambda chunk: point(chunk).multipliers > 0)
         elif tolerance and sums.residual_error > np.linalg.norm(sums.residual):
             tolerance = 0.0

@@ -50,8 +50,10 @@ class _Band(NamedTuple):
     violators: Floats  # Σ y u over the rows well inside the margin, whose multipliers are fixed at 1
 
 
-def hinge_comparator(rows: Rows, frame: Frame) -> Comparator:
-    smoothed = search(rows, frame, LogisticLoss, SHARPNESS)[1]
+def hinge_comparator(rows: Rows, frame: Frame, start: Floats | None = None) -> Comparator:
+    """Bound the least total loss, from a guess at the best coefficients in the data's units if there is one."""
+    sharpened = None if start is None else Scaling.of(frame).theta(SHARPNESS * start)
+    smoothed = search(rows, frame, LogisticLoss, SHARPNESS, sharpened)[1]
     scaling = smoothed.problem.basis.scaling
     guess = DoubleDouble(*(part / SHARPNESS for part in smoothed.theta))
     best = Comparator.found(rows, partial(_row_losses, scaling, guess))
@@ -63,7 +65,8 @@ def hinge_comparator(rows: Rows, frame: Frame) -> Comparator:
         band = rows.fold(partial(_band, problem, guess, width), add_fields)
         if sum(map(len, band.positions)) > MOST_VARIABLES:
             return best._replace(cause=TOO_MANY)
-        before, best = best, _solve(best, problem, guess, width, band)
+        before = best
+        best = _solve(best, problem, guess, width, band)
         is_stuck = before.lower > 0 and best.gap > before.gap - CLOSE_ENOUGH / 10  # so the band is not the cause
         if best.gap <= CLOSE_ENOUGH or is_stuck or width == np.inf:
             return best
@@ -71,7 +74,7 @@ def hinge_comparator(rows: Rows, frame: Frame) -> Comparator:
 
 
 def _whitened(problem: Problem, theta: DoubleDouble) -> Problem:
-    """On all labelled rows, in coordinates where those near the margin have entries of about 1."""
+    """Return the problem on all labelled rows, in coordinates where those near the margin have entries of about 1."""
     is_known = problem.basis.has_exact_rank and problem.used is has_label
     basis = problem.basis._replace(has_exact_rank=is_known).completed(problem.rows, has_label)
     problem = replace(problem, basis=basis, used=has_label, least_curvature=FAR_CURVATURE)
@@ -84,7 +87,7 @@ def _whitened(problem: Problem, theta: DoubleDouble) -> Problem:
 
 
 def _solve(best: Comparator, problem: Problem, guess: DoubleDouble, width: float, band: _Band) -> Comparator:
-    """The programme's variables are multiplier × length, and its own multipliers are the way from `guess`."""
+    """Solve the programme on a band. Its variables are multiplier × length, and its duals the step from `guess`."""
     signed, lengths, shortfalls = (np.concatenate(field) for field in band[:3])
     if not (len(signed) and np.isfinite(signed).all()):
         return best
@@ -109,7 +112,8 @@ def _place(problem: Problem, guess: DoubleDouble, chunk: Batch) -> _Placed:
 
 def _band(problem: Problem, guess: DoubleDouble, width: float, chunk: Batch) -> _Band:
     _, signed, lengths, shortfalls = _place(problem, guess, chunk)
-    near, inside = np.abs(shortfalls) <= width, shortfalls > width
+    near = np.abs(shortfalls) <= width
+    inside = shortfalls > width
     positions = chunk.positions[near]
     return _Band([signed[near]], [lengths[near]], [shortfalls[near]], [positions], lengths[inside] @ signed[inside])
 
@@ -119,8 +123,8 @@ def _dual_point(
 ) -> DualPoint:
     placed = _place(problem, guess, chunk)
     multipliers = (placed.shortfalls > width).astype(float)
-    own = slice(*np.searchsorted(positions, chunk.positions[[0, -1]] + [0, 1]))
-    multipliers[positions[own] - chunk.positions[0]] = solved[own]
+    here = slice(*np.searchsorted(positions, chunk.positions[[0, -1]] + [0, 1]))
+    multipliers[positions[here] - chunk.positions[0]] = solved[here]
     return DualPoint(placed.rows, multipliers, multipliers)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from slabagg.design.frame import Frame
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled
 from slabagg.numerics.double_double import EPSILON, DoubleDouble
 
 LONGEST_EXACT_ENTRY = 2.0**400  # sums of squares stay finite
@@ -25,25 +24,57 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, frame: Frame) -> "Scaling":
         scale = np.where(np.isfinite(frame.scale), frame.scale, np.abs(frame.centre))
-        return cls(
-            frame.intercept, frame.centre * frame.intercept, np.clip(-np.frexp(scale)[1], -1000, 1000).astype(int)
-        )
+        centre = frame.centre if frame.intercept else np.zeros(len(scale))
+        return cls(frame.intercept, centre, np.clip(-np.frexp(scale)[1], -1000, 1000).astype(int))
 
     def zero(self) -> DoubleDouble:
         return DoubleDouble.of(np.zeros((1 + len(self.centre), 1)))
 
+    def theta(self, coefficients: Floats) -> DoubleDouble:
+        """Return about the θ with these coefficients in the data's units, intercept first; or 0 if it overflows."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            at_centre = coefficients[0] + coefficients[1:] @ self.centre if self.intercept else 0.0
+            theta = np.r_[at_centre, np.ldexp(coefficients[1:], -self.exponents)]
+        return DoubleDouble.of(theta[:, None]) if np.isfinite(theta).all() else self.zero()
+
+    def coefficients(self, theta: DoubleDouble) -> Floats:
+        """Return a θ's coefficients in the data's units, intercept first, as far as floats hold them."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            slopes = np.ldexp(theta.high[1:, 0], self.exponents)
+            return np.r_[theta.high[0, 0] - slopes @ self.centre if self.intercept else 0.0, slopes]
+
+    def unshortened(self, X: Floats) -> Floats:
+        """Return the rows z, each entry rounded once. An entry may overflow."""
+        Z = np.empty((len(X), 1 + len(self.centre)))
+        Z[:, 0] = self.intercept
+        np.subtract(X, self.centre, out=Z[:, 1:])
+        Z *= np.ldexp(1.0, np.r_[0, self.exponents])
+        return Z
+
     def apply(self, X: Floats, longest_entry: Floats | float = LONGEST_EXACT_ENTRY) -> "ScaledRows":
-        """A row with a larger entry than `longest_entry` is halved until it has none."""
-        X, limits = np.require(X, float, ["C", "W"]), np.full(len(X), longest_entry)
-        return ScaledRows(self, X, *_scale(self, X, limits))
+        """Scale the rows, and halve each until it has no entry larger than its `longest_entry`."""
+        limits = np.broadcast_to(longest_entry, len(X))
+        halvings = np.zeros(len(X), np.int64)
+        with np.errstate(over="ignore"):
+            Z = self.unshortened(X)
+            long = np.flatnonzero(np.einsum("ij,ij->i", Z, Z) > limits**2)
+        long = long[np.abs(Z[long]).max(axis=1) > limits[long]]
+        if len(long):
+            # By exponents, since an entry itself may overflow.
+            sizes = np.frexp(X[long] / 2 - self.centre / 2)[1] + self.exponents
+            largest = sizes.max(axis=1, where=X[long] != self.centre, initial=0)
+            halvings[long] = np.maximum(largest + 2 - np.frexp(limits[long])[1], 0)
+            Z[long] = self.exactly(X[long], halvings[long]).high
+        return ScaledRows(self, X, Z, halvings)
 
     def exactly(self, X: Floats, halvings: Ints) -> DoubleDouble:
+        """Return the rows z, each halved so many times, with no rounding."""
         exponents = self.exponents - halvings[:, None]
         first = np.column_stack([np.ldexp(float(self.intercept), -halvings), np.ldexp(X, exponents)])
         return DoubleDouble.sum_of(first, np.pad(-np.ldexp(self.centre, exponents), ((0, 0), (1, 0))))
 
     def translate(self, theta: DoubleDouble, source: "Scaling") -> DoubleDouble:
-        """The θ that gives every row the score that `theta` gives it under `source`."""
+        """Return the θ that gives every row the score that `theta` gives it under `source`."""
         at_centre = source.exactly(self.centre[None], np.zeros(1, np.int64)).times(theta)
         exponents = (source.exponents - self.exponents)[:, None]
         parts = zip(at_centre, theta, strict=True)
@@ -63,12 +94,14 @@ class ScaledRows(NamedTuple):
     halvings: Ints
 
     def times(self, matrix: DoubleDouble, tolerance: float = USUAL_TOLERANCE, unit: float = 0.0) -> Product:
-        """Z × matrix. Rows whose error could pass tolerance × (unit + length) are done again in double-double."""
-        values, rounding = self.Z @ matrix.high, (len(matrix.high) + 3) * EPSILON
+        """Return Z × matrix. Rows whose error could pass tolerance × (unit + length) are redone in double-double."""
+        values = self.Z @ matrix.high
+        lengths = np.sqrt(np.einsum("ij,ij->i", values, values))
+        rounding = (len(matrix.high) + 3) * EPSILON
         sizes = np.hypot.reduce(matrix.high, axis=1, initial=0.0)
-        lengths, magnitudes = _lengths_and_magnitudes(values, self.Z, sizes)
-        errors = rounding * magnitudes
-        if len(again := np.flatnonzero(errors > tolerance * (unit + lengths))):
+        errors = rounding * (np.abs(self.Z) @ sizes)
+        again = np.flatnonzero(errors > tolerance * (unit + lengths))
+        if len(again):
             values[again] = self.scaling.exactly(self.X[again], self.halvings[again]).times(matrix).high
             lengths[again] = np.linalg.norm(values[again], axis=1)
             errors[again] = rounding * errors[again] + EPSILON * lengths[again]
@@ -77,48 +110,12 @@ class ScaledRows(NamedTuple):
         return Product(values, lengths * (1 + rounding) + errors + math.sqrt(UNDERFLOW), errors)
 
     def scores(self, theta: DoubleDouble) -> Floats:
-        """⟨z, θ⟩ for the rows as they were shortened."""
+        """Return ⟨z, θ⟩ for the rows as they were shortened."""
         return self.times(theta, unit=1.0).values[:, 0]
 
 
 def whole_scores(scaling: Scaling, theta: DoubleDouble, X: Floats) -> Floats:
-    """⟨z, θ⟩ for the rows at their full length, which may be infinite."""
+    """Return ⟨z, θ⟩ for the rows at their full length, which may be infinite."""
     rows = scaling.apply(X)
     with np.errstate(over="ignore"):
         return np.ldexp(rows.scores(theta), rows.halvings) if rows.halvings.any() else rows.scores(theta)
-
-
-@compiled
-def _scale(scaling: Scaling, X: Floats, limits: Floats) -> tuple[Floats, Ints]:
-    (n, width), centre, exponents = X.shape, scaling.centre, scaling.exponents
-    Z, halvings, factors = np.empty((n, 1 + width)), np.zeros(n, np.int64), 2.0**exponents
-    for t in range(n):
-        Z[t, 0], too_long = scaling.intercept, 0
-        for j in range(width):
-            value = (X[t, j] - centre[j]) * factors[j]
-            Z[t, 1 + j] = value
-            too_long += not abs(value) <= limits[t]
-        if too_long:
-            for j in range(width):
-                if X[t, j] != centre[j]:  # by exponents, since the entry itself may overflow
-                    size = math.frexp(math.ldexp(X[t, j], -1) - math.ldexp(centre[j], -1))[1] + exponents[j]
-                    halvings[t] = max(halvings[t], size + 2 - math.frexp(limits[t])[1])
-            Z[t, 0] = math.ldexp(Z[t, 0], -halvings[t])
-            for j in range(width):
-                exponent = exponents[j] - halvings[t]
-                Z[t, 1 + j] = math.ldexp(X[t, j], exponent) - math.ldexp(centre[j], exponent)
-    return Z, halvings
-
-
-@compiled
-def _lengths_and_magnitudes(values: Floats, Z: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """For each row, ‖values‖ and Σ |Z_j| sizes_j."""
-    lengths, magnitudes = np.empty(len(Z)), np.empty(len(Z))
-    for t in range(len(Z)):
-        square = magnitude = 0.0
-        for i in range(values.shape[1]):
-            square += values[t, i] * values[t, i]
-        for j in range(len(sizes)):
-            magnitude += abs(Z[t, j]) * sizes[j]
-        lengths[t], magnitudes[t] = math.sqrt(square), magnitude
-    return lengths, magnitudes

@@ -1,30 +1,34 @@
 """The least total of a smooth loss over all θ, between a verified dual point and a θ that was found.
 
-Near the minimum, the loss's slopes aₜ at the rows' margins are almost feasible, and the next Newton step says
-how to correct it. Rows that a direction separates can lose as little as one likes, so they are set aside (aₜ = 0) and
-the rest are bounded in coordinates made for them. Any subset of the rows gives a true bound.
+Ordinary rows need only `near_minimum.py`. For the others, the loss's slopes aₜ at the minimum are almost a feasible
+point, and the next Newton step says how to correct it. Rows that a direction separates can lose as little as one likes,
+so they are set aside (aₜ = 0) and the rest are bounded in coordinates made for them. Any subset gives a true bound.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.frame import Frame, survey
-from slabagg.design.rows import PILOT_ROWS, Rows, pilot_rows
-from slabagg.losses.interface import LogLikelihoodLoss
+from slabagg.design.frame import Frame
+from slabagg.design.rows import Rows
+from slabagg.losses.interface import Derivatives, LogLikelihoodLoss
+from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.double_double import DoubleDouble
-from slabagg.online.certificate.basis import Basis, Selection
+from slabagg.online.certificate.basis import Basis, Selection, has_label
 from slabagg.online.certificate.comparator import CLOSE_ENOUGH, Comparator
-from slabagg.online.certificate.descent import Minimum, Problem, minimize
+from slabagg.online.certificate.descent import Expansion, Minimum, Problem, minimize
 from slabagg.online.certificate.duality import DualPoint, dual_bound
-from slabagg.online.certificate.scaling import whole_scores
+from slabagg.online.certificate.near_minimum import ScoreLoss, approach_minimum
+from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, Scaling, whole_scores
 
 MOST_SEPARATIONS = 12
-FIRST_LIMIT, LIMIT_GROWTH = 128.0, 8.0
+FIRST_LIMIT = 128.0  # on a row's entries
+LIMIT_GROWTH = 8.0
 NEGLIGIBLE_LOSS = CLOSE_ENOUGH / 8
 # Newton's, before rows are set aside. A row that only looks separated shows in the second attempt.
 TOLERANCES = ((NEGLIGIBLE_LOSS, 1e-7), (1e-14,))
@@ -32,71 +36,120 @@ TOLERANCES = ((NEGLIGIBLE_LOSS, 1e-7), (1e-14,))
 LAST_LIMIT = 1e5
 
 
-def smooth_comparator(rows: Rows, frame: Frame, loss: type[LogLikelihoodLoss]) -> Comparator:
-    return search(rows, frame, loss, 0.0)[0]
+def smooth_comparator(
+    rows: Rows, frame: Frame, loss: type[LogLikelihoodLoss], start: Floats | None = None
+) -> Comparator:
+    """Bound the least total loss, from a guess at the best coefficients in the data's units if there is one."""
+    return search(rows, frame, loss, 0.0, None if start is None else Scaling.of(frame).theta(start))[0]
 
 
-def search(rows: Rows, frame: Frame, loss: type[LogLikelihoodLoss], target: float) -> tuple[Comparator, Minimum]:
-    """For loss(margin - target): the interval, and the minimum that gave its upper end."""
+def search(
+    rows: Rows, frame: Frame, loss: type[LogLikelihoodLoss], target: float, start: DoubleDouble | None = None
+) -> tuple[Comparator, Minimum]:
+    """Return the interval for loss(margin - target), and the minimum that gave its upper end."""
     problem = Problem(rows, Basis.of(frame), loss, target, longest_entry=FIRST_LIMIT)
-    best: tuple[Comparator, Minimum] | None = None
-    for minimum, is_complete in _minima(problem, frame):
-        found = _candidate(minimum, is_whole=minimum.problem.used is problem.used)
-        if best is None or not best[0].upper <= found.upper:
-            best = found.at_least(best[0].lower if best else 0.0), minimum
-        if is_complete and best[0].gap > CLOSE_ENOUGH:
-            best = best[0].at_least(dual_bound(rows, minimum.problem.basis, partial(_dual_point, minimum))), best[1]
-        if best[0].gap <= CLOSE_ENOUGH:
+    best = Comparator(0.0, np.inf, partial(_row_losses, problem, problem.basis.scaling.zero()))
+    best_minimum = None
+    for found, minimum, needs_bound in _attempts(problem, frame, start):
+        if best_minimum is None or not best.upper <= found.upper:
+            best = found.at_least(best.lower)
+            best_minimum = minimum
+        if needs_bound and best.gap > CLOSE_ENOUGH:
+            best = best.at_least(dual_bound(rows, minimum.problem.basis, partial(dual_point, minimum)))
+        if best.gap <= CLOSE_ENOUGH:
             break
-    assert best
-    return best
+    assert best_minimum
+    coefficients = best_minimum.problem.basis.scaling.coefficients(best_minimum.theta)
+    return best._replace(coefficients=coefficients), best_minimum
 
 
-def _minima(problem: Problem, frame: Frame) -> Iterator[tuple[Minimum, bool]]:
-    """Ever more careful attempts, each with whether its basis has every direction of its rows."""
-    rows, start = problem.rows, problem.basis.scaling.zero()
+class _Attempt(NamedTuple):
+    found: Comparator
+    minimum: Minimum
+    needs_bound: bool  # and can have one, as its basis has every direction of its rows
+
+
+def _attempts(problem: Problem, frame: Frame, start: DoubleDouble | None) -> Iterator[_Attempt]:
+    """Yield ever more careful attempts."""
+    rows = problem.rows
+    zero = problem.basis.scaling.zero()
     if rows.n_features >= rows.n_rows:  # such rows are nearly always separable, and their exact rank is costly
-        yield minimize(problem, start, NEGLIGIBLE_LOSS), False
-    elif rows.n_rows > 4 * PILOT_ROWS and (pilot := pilot_rows(rows)).n_rows:
-        start = minimize(replace(problem, rows=pilot), start, 0.1).theta
+        minimum = minimize(problem, zero, NEGLIGIBLE_LOSS)
+        yield _Attempt(_candidate(minimum), minimum, False)
     problem = replace(problem, basis=problem.basis.completed(rows, problem.used))
-    for tolerances in TOLERANCES:
-        level, theta, count = problem, start, rows.n_rows
-        for _ in range(MOST_SEPARATIONS):
-            for tolerance in tolerances:
-                minimum = _with_long_rows(level, theta, tolerance)
-                yield minimum, True
-                if minimum.expansion.shortened_loss > NEGLIGIBLE_LOSS:  # long rows contradict one another
-                    level = replace(level, longest_entry=FIRST_LIMIT, kept_whole=partial(_is_contested, minimum))
-                    minimum = _with_long_rows(level, level.basis.scaling.zero(), tolerance)
-                    yield minimum, True
-                level, theta = minimum.problem, minimum.theta
-            used = partial(_is_inseparable, minimum)
-            before, count = count, rows.fold(partial(_count, used), int.__add__)
-            if not 0 < count < before:
-                break
-            basis = Basis.of(survey(rows, frame.intercept, used)).completed(rows, used)
-            theta = basis.scaling.translate(theta, level.basis.scaling)
-            level = replace(level, basis=basis, used=used)
+
+    warm = zero
+    if problem.loss is LogisticLoss and not frame.has_wild_rows:
+        near = _near_minimum(problem, zero if start is None else start)
+        if near.found.gap <= CLOSE_ENOUGH:  # a wider one may mean that floats cancelled, which puts its loss in doubt
+            yield near
+        if near.found.upper < rows.n_rows * np.logaddexp(0.0, problem.target):  # the loss of 0
+            warm = near.minimum.theta
+    for theta, tolerances in zip((warm, zero), TOLERANCES, strict=True):
+        for minimum in _separating(problem, theta, tolerances):
+            yield _Attempt(_candidate(minimum), minimum, True)
+
+
+def _near_minimum(problem: Problem, start: DoubleDouble) -> _Attempt:
+    """Try the method that costs O(d) a row, which is all that ordinary rows need."""
+    loss = ScoreLoss(partial(_logistic_of_scores, problem.target), most_curvature=1 / 4, curvature_rate=1.0)
+    near = approach_minimum(problem.rows, problem.basis, loss, start.high[:, 0], CLOSE_ENOUGH)
+    theta = DoubleDouble.of(near.theta[:, None])
+    problem = replace(problem, longest_entry=LONGEST_EXACT_ENTRY)
+    expansion = Expansion(near.loss, 0.0, near.descent, near.hessian)
+    minimum = Minimum(problem, theta, expansion, DoubleDouble.of(near.step[:, None]))
+    return _Attempt(Comparator(near.lower, near.loss, partial(_row_losses, problem, theta)), minimum, False)
+
+
+def _logistic_of_scores(target: float, y: Floats, scores: Floats) -> Derivatives:
+    values, slopes, curvatures = LogisticLoss.derivatives(y * scores - target)
+    return Derivatives(values, y * slopes, curvatures)
+
+
+def _separating(problem: Problem, theta: DoubleDouble, tolerances: tuple[float, ...]) -> Iterator[Minimum]:
+    """Minimize to each tolerance, set aside the rows that the minimum separates, and start again on the rest."""
+    rows = problem.rows
+    count = rows.n_rows
+    for _ in range(MOST_SEPARATIONS):
+        for tolerance in tolerances:
+            minimum = _with_long_rows(problem, theta, tolerance)
+            yield minimum
+            if minimum.expansion.shortened_loss > NEGLIGIBLE_LOSS:  # long rows contradict one another
+                problem = replace(problem, longest_entry=FIRST_LIMIT, kept_whole=partial(_is_contested, minimum))
+                minimum = _with_long_rows(problem, problem.basis.scaling.zero(), tolerance)
+                yield minimum
+            problem = minimum.problem
+            theta = minimum.theta
+        used = partial(_is_inseparable, minimum)
+        remaining = rows.fold(partial(_count, used), int.__add__)
+        if not 0 < remaining < count:
+            return
+        count = remaining
+        basis = Basis.of(Frame.of(rows, problem.basis.scaling.intercept, used)).completed(rows, used)
+        theta = basis.scaling.translate(theta, problem.basis.scaling)
+        problem = replace(problem, basis=basis, used=used)
 
 
 def _with_long_rows(problem: Problem, theta: DoubleDouble, tolerance: float) -> Minimum:
-    """A very long row acts as a constraint, at which Newton's method stalls. So it is lengthened by degrees."""
+    """Minimize while long rows are lengthened by degrees: one acts as a constraint, at which Newton's method stalls."""
     while True:
-        minimum, limit = minimize(problem, theta, tolerance), problem.longest_entry
+        minimum = minimize(problem, theta, tolerance)
+        limit = problem.longest_entry
         if minimum.expansion.shortened_loss <= NEGLIGIBLE_LOSS or limit > LAST_LIMIT * problem.rows.n_rows:
             return minimum
-        problem, theta = replace(minimum.problem, longest_entry=limit * LIMIT_GROWTH), minimum.theta
+        problem = replace(minimum.problem, longest_entry=limit * LIMIT_GROWTH)
+        theta = minimum.theta
 
 
 def _count(used: Selection, chunk: Batch) -> int:
     return int(used(chunk).sum())
 
 
-def _candidate(minimum: Minimum, is_whole: bool) -> Comparator:
+def _candidate(minimum: Minimum) -> Comparator:
+    """Return a minimum's loss on all rows at their full length."""
     problem = minimum.problem
     row_losses = partial(_row_losses, problem, minimum.theta)
-    if is_whole and not minimum.expansion.shortened_loss:
+    if problem.used is has_label and not minimum.expansion.shortened_loss:
         return Comparator(0.0, minimum.expansion.loss, row_losses)
     return Comparator.found(problem.rows, row_losses)
 
@@ -106,9 +159,10 @@ def _row_losses(problem: Problem, theta: DoubleDouble, chunk: Batch) -> Floats:
     return np.where(np.isnan(chunk.y), 0.0, problem.loss.derivatives(margins).values)
 
 
-def _dual_point(minimum: Minimum, chunk: Batch) -> DualPoint:
-    """The multipliers after the step, to first order. One that the step halves belongs to a separated row."""
-    problem, rows = minimum.problem, minimum.problem.scaled(chunk)
+def dual_point(minimum: Minimum, chunk: Batch) -> DualPoint:
+    """Return the multipliers after the step, to first order. One that the step halves belongs to a separated row."""
+    problem = minimum.problem
+    rows = problem.scaled(chunk)
     _, slopes, curvatures = problem.terms(chunk, rows, minimum.theta)
     a = slopes - curvatures * chunk.y * rows.scores(minimum.step)
     a = np.where((a > slopes / 2) & (slopes > 0), np.minimum(a, problem.loss.steepest_slope), 0.0)
@@ -116,10 +170,11 @@ def _dual_point(minimum: Minimum, chunk: Batch) -> DualPoint:
 
 
 def _is_inseparable(minimum: Minimum, chunk: Batch) -> Bools:
-    return _dual_point(minimum, chunk).multipliers > 0
+    return dual_point(minimum, chunk).multipliers > 0
 
 
 def _is_contested(minimum: Minimum, chunk: Batch) -> Bools:
+    """Say which rows are short, or still lose something when they are shortened."""
     rows = minimum.problem.scaled(chunk)
     is_whole = rows.halvings == 0
     return is_whole | (minimum.problem.terms(chunk, rows, minimum.theta).values > NEGLIGIBLE_LOSS / chunk.X.shape[1])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.frame import Frame, survey
+from slabagg.design.frame import Frame
 from slabagg.design.response import label_moments
 from slabagg.design.rows import Rows
 from slabagg.design.span import Span
@@ -18,32 +18,47 @@ from slabagg.online.certificate.squared import Solution, least_squares, least_sq
 TOO_MANY_SUPPORTS = "the supports are too many to try all"
 
 
-def transductive(frame: Frame, clipped: bool, rule: SquaredLoss, mass: float, rows: Rows) -> Guarantee:
-    """Against every θ: m² (1 + d log(1 + T)), with 4d for clipped ridge."""
-    solution = least_squares(rows, frame, rule)
+def transductive(
+    frame: Frame, clipped: bool, rule: SquaredLoss, mass: float, rows: Rows, start: Floats | None = None
+) -> Guarantee:
+    """Bound the regret against every θ: m² (1 + d log(1 + T)), with 4d for clipped ridge."""
+    solution = least_squares(rows, frame, rule, start)
     regret = _prior_penalty(rows, solution, rule) + (4 if clipped else 1) * frame.rank * math.log1p(rows.n_rows)
     return _guarantee(solution, regret, rule, mass)
 
 
-def inductive(span: Span, radius: float, clipped: bool, rule: SquaredLoss, rows: Rows) -> Guarantee:
-    """Against ‖θ‖ ≤ b: m² (1 + log det(I + Σ xxᵀ / λ)) at λ = m² / b², with 4 log det for clipped ridge."""
-    data, penalty = span.triangle(rows, rule.scaled), (rule.bound / radius) ** 2
+def inductive(
+    span: Span, radius: float, clipped: bool, rule: SquaredLoss, rows: Rows, start: Floats | None = None
+) -> Guarantee:
+    """Bound the regret against ‖θ‖ ≤ b: m² (1 + log det(I + Σ xxᵀ / λ)) at λ = m² / b².
+
+    Clipped ridge has 4 log det.
+    """
+    data = span.triangle(rows, rule.scaled)
+    penalty = (rule.bound / radius) ** 2
     log_determinant = np.sum(np.log(data.penalized(penalty).pivots) - math.log(penalty))
     solution = least_squares_within(rows, data, span.intercept, rule, radius)
     if solution.loss - solution.lower > 1e-6 * rule.unit:  # a wide ball magnifies rounding, and binds little
-        unrestricted = least_squares(rows, survey(rows, span.intercept), rule)
+        unrestricted = least_squares(rows, Frame.of(rows, span.intercept), rule)
         solution = solution._replace(lower=max(solution.lower, unrestricted.lower))
     return _guarantee(solution, 1 + (4 if clipped else 1) * log_determinant, rule, 1.0)
 
 
 def heavy_tailed(
-    span: Span, norms: Floats, tau: float, sparsity: int, rule: SquaredLoss, mass: float, rows: Rows
+    span: Span,
+    norms: Floats,
+    tau: float,
+    sparsity: int,
+    rule: SquaredLoss,
+    mass: float,
+    rows: Rows,
+    start: Floats | None = None,
 ) -> Guarantee:
-    """Against s-sparse θ: τ²d + 8m² Σ log(1 + |θ_j| ‖column j‖ / τ).
+    """Bound the regret against s-sparse θ: τ²d + 8m² Σ log(1 + |θ_j| ‖column j‖ / τ).
 
     This is the proof's bound before κ_s enters, which is never above the theorem's and needs no κ_s.
     """
-    search = SubsetSearch(rows, survey(rows, span.intercept), rule)
+    search = SubsetSearch(rows, Frame.of(rows, span.intercept), rule)
     solution = search.best(sparsity)
     intercept = solution.residuals(span.centre[None], np.array([rule.centre]))[: span.intercept]
     theta = np.r_[intercept, solution.slopes[span.features] * span.scale[span.features]] / rule.bound
@@ -51,40 +66,46 @@ def heavy_tailed(
     return _with_remark(_guarantee(solution, regret, rule, mass), search, sparsity)
 
 
-def screening(span: Span, rule: SquaredLoss, mass: float, rows: Rows) -> Guarantee:
-    """Against s-sparse θ: m² (s + 4s log(1 + T/s) + 16s log(ed/s) + 4), for the s where that promises most."""
+def screening(span: Span, rule: SquaredLoss, mass: float, rows: Rows, start: Floats | None = None) -> Guarantee:
+    """Bound the regret against s-sparse θ: m² (s + 4s log(1 + T/s) + 16s log(ed/s) + 4).
+
+    It takes the s where that promises most.
+    """
 
     def regret(size: int, penalty: float) -> float:
         width = size + span.intercept
         ridge = width * (penalty + 4 * math.log1p(rows.n_rows / max(width, 1)))
         return ridge + 16 * size * (1 + math.log(max(len(span.features), 1) / max(size, 1))) + 4
 
-    search, best, promised = SubsetSearch(rows, survey(rows, span.intercept), rule), None, math.inf
+    search = SubsetSearch(rows, Frame.of(rows, span.intercept), rule)
+    best = None
+    promised = math.inf
     for size in range(len(span.features) + 1):
         if search.unrestricted.lower / rule.unit + regret(size, 1) >= promised:
             break
         solution = search.best(size)
-        own = regret(size, _prior_penalty(rows, solution, rule))
-        if best is None or solution.loss / rule.unit + own < promised:
-            lead, promised = f"The bound is tightest at sparsity {size}. ", solution.loss / rule.unit + own
-            best = _with_remark(_guarantee(solution, own, rule, mass), search, size, lead)
+        allowed = regret(size, _prior_penalty(rows, solution, rule))
+        if best is None or solution.loss / rule.unit + allowed < promised:
+            promised = solution.loss / rule.unit + allowed
+            lead = f"The bound is tightest at sparsity {size}. "
+            best = _with_remark(_guarantee(solution, allowed, rule, mass), search, size, lead)
     assert best is not None
     return best
 
 
 def _guarantee(solution: Solution, regret: float, rule: SquaredLoss, mass: float) -> Guarantee:
-    """`mass` is the share of the prior on the experts that the theorem is about."""
-    comparator = Comparator(solution.lower, solution.loss, solution.row_losses)
+    """Charge for `mass`, the share of the prior on the experts that the theorem is about."""
+    comparator = Comparator(solution.lower, solution.loss, solution.row_losses, coefficients=solution.coefficients)
     return Guarantee(comparator, rule.unit * float(regret - math.log(mass) / rule.rate))
 
 
 def _prior_penalty(rows: Rows, solution: Solution, rule: SquaredLoss) -> float:
-    """A bound on the mean of ⟨x, θ⟩² over the design. For least squares on all rows it is 1."""
+    """Bound the mean of ⟨x, θ⟩² over the design. For least squares on all rows it is 1."""
 
     def squares(chunk: Batch) -> float:
         return float(solution.row_losses(chunk._replace(y=np.full(len(chunk.y), rule.centre))).sum())
 
-    if label_moments(rows)[0] == rows.n_rows:
+    if solution.n_labels == rows.n_rows or label_moments(rows)[0] == rows.n_rows:
         return 1.0
     return max(1.0, rows.fold(squares, float.__add__) / rule.unit / rows.n_rows)
 

@@ -1,5 +1,6 @@
 """Whether a run is certified, and in words why or why not. The words come from summary.json, of any release."""
 
+import math
 from typing import Any, NamedTuple
 
 from slabagg.online.certificate.comparator import Comparator
@@ -21,23 +22,37 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, summary: dict[str, Any]) -> "Verdict":
-        facts, regret, bound = summary["diagnostics"], summary["regret"], summary["regret_bound"]
-        if regret is not None and (bound is None or bound != bound) and "comparator_gap_cause" in facts:
+        facts = summary["diagnostics"]
+        regret = summary["regret"]
+        bound = summary["regret_bound"]
+        if regret is not None and _is_unknown(bound) and "comparator_gap_cause" in facts:
             return cls(False, False, facts["comparator_gap_cause"], "")
-        if regret is None or bound is None or regret != regret:
+        if _is_unknown(regret) or bound is None:
             return cls(False, False, "a loss overflowed, so the regret is unknown and may exceed the bound", "")
-        gap = float("inf") if facts["comparator_gap"] is None else facts["comparator_gap"]
-        is_within, is_beyond, reason, caveat = regret <= bound, regret - gap > bound, "", ""
+
+        gap = math.inf if facts["comparator_gap"] is None else facts["comparator_gap"]
+        is_within = regret <= bound
+        is_beyond = regret - gap > bound
+        reason = ""
         if is_beyond:
             reason = f"the regret is at least {regret - gap:.4g}, which exceeds the bound"
         elif not summary["certified"]:
             cause = f", since {facts['comparator_gap_cause']}" if "comparator_gap_cause" in facts else ""
             outcome = "is within the bound all the same" if is_within else "may or may not exceed the bound"
             reason = f"the best loss is known only to within {gap:.3g}{cause}; the regret {outcome}"
-        baseline = summary.get("baseline_loss")
-        if is_within and baseline is not None and baseline - summary["comparator_loss"] <= bound:
-            caveat = (
-                f"A constant prediction would have met the bound too, so it says little here: the best one loses "
-                f"{baseline:.6g}, and this run lost {summary['total_loss']:.6g}."
-            )
-        return cls(is_within, is_beyond, reason, caveat)
+        return cls(is_within, is_beyond, reason, _caveat(summary) if is_within else "")
+
+
+def _is_unknown(number: float | None) -> bool:
+    return number is None or math.isnan(number)
+
+
+def _caveat(summary: dict[str, Any]) -> str:
+    """Say so if the best constant prediction would have met the bound."""
+    baseline = summary.get("baseline_loss")
+    if baseline is None or not baseline - summary["comparator_loss"] <= summary["regret_bound"]:
+        return ""
+    return (
+        f"A constant prediction would have met the bound too, so it says little here: the best one loses "
+        f"{baseline:.6g}, and this run lost {summary['total_loss']:.6g}."
+    )

@@ -11,6 +11,7 @@ from slabagg.experts.scales.features import Features
 from slabagg.experts.scales.rung import BASE_RATE, BY_COLUMN, BY_KIND
 from slabagg.losses.interface import Loss
 from slabagg.losses.squared import Unbounded
+from slabagg.numerics.arrays import Floats
 from slabagg.online.certificate.comparator import Comparator, Guarantee
 from slabagg.online.engine.plan import Plan
 from slabagg.online.planning.scales import CURVES_SHARE, SCALES_MERGE, curves_rung, rung_maker
@@ -60,6 +61,6 @@ def plan_wide(rows: Rows, settings: Settings, loss: Loss, notices: list[str], fe
     return Plan(settings, reason, dimension, loss, _no_theorem, [*groups], WIDE_BLOCK_ROWS, notices, dict(SCALES_MERGE))
 
 
-def _no_theorem(rows: Rows) -> Guarantee:
+def _no_theorem(rows: Rows, start: Floats | None = None) -> Guarantee:
     cause = "the features are too many to verify the best loss, or to find the rank that the regret bound needs"
     return Guarantee(Comparator(0.0, math.inf, lambda chunk: np.zeros(len(chunk.y)), cause), math.nan)
