@@ -5,7 +5,8 @@ import numpy as np
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats
 
-LOW, HIGH = 1 / 8, 7 / 8
+LOW = 1 / 8
+HIGH = 7 / 8
 RULE = SquaredLoss(0.0, 1.0)
 
 
@@ -30,13 +31,14 @@ class Covering:
 
 
 def candidate_points(horizon: int) -> Floats:
-    """The paper's 2^T - 1 powers of ten, centred on 1 so that T = 9 still fits in float64."""
+    """Return the paper's 2^T - 1 powers of ten, centred on 1 so that T = 9 still fits in float64."""
     return 10.0 ** (np.arange(2**horizon - 1) - (2 ** (horizon - 1) - 1))
 
 
 def hard_sequence(learner: Covering, horizon: int) -> tuple[Floats, Floats, Floats]:
-    """A binary search among the candidates that always answers against the learner: x, y and its predictions."""
-    candidates, rounds = candidate_points(horizon), []
+    """Bisect the candidates, always answering against the learner. Return x, y and its predictions."""
+    candidates = candidate_points(horizon)
+    rounds = []
     while len(candidates):
         middle = len(candidates) // 2
         x = candidates[middle]
@@ -49,9 +51,10 @@ def hard_sequence(learner: Covering, horizon: int) -> tuple[Floats, Floats, Floa
 
 
 def best_clipped_loss(x: Floats, y: Floats) -> float:
-    """Exact, for positive x and y: between two values of θ at which a point saturates, the loss is a parabola."""
+    """Minimize exactly, for positive x and y: between two θ at which a point saturates, the loss is a parabola."""
     order = np.argsort(x)
-    x, y = x[order], y[order]
+    x = x[order]
+    y = y[order]
     losses = [np.sum((y - 1) ** 2)]
     for count in range(1, len(x) + 1):
         free = x[:count] / x[count - 1]

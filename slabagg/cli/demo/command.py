@@ -22,7 +22,8 @@ def separation(out: str, overwrite: bool) -> None:
     from slabagg.storage.ownership import is_page, sealed
     from slabagg.storage.staging import check_free_file, staged_file
 
-    target, experiments = Place.of(out) / "separation.html", []
+    target = Place.of(out) / "separation.html"
+    experiments = []
     check_free_file(target, overwrite, is_page)
     click.echo(textwrap.fill(CAVEAT, 80))
     for play in EXPERIMENTS:

@@ -43,7 +43,7 @@ class Experiment(NamedTuple):
 
 
 def growing_rows(horizons: Sequence[int] = RIDGE_HORIZONS) -> Experiment:
-    """The second case of the lower bound for the inductive Vovk-Azoury-Warmuth predictor."""
+    """Play the second case of the lower bound for the inductive Vovk-Azoury-Warmuth predictor."""
     return Experiment(
         "Squared loss, λ = 1",
         "x = T 2^t and y = (-1)^t, fixed in advance, against inductive and transductive Vovk-Azoury-Warmuth. "
@@ -53,7 +53,7 @@ def growing_rows(horizons: Sequence[int] = RIDGE_HORIZONS) -> Experiment:
 
 
 def constant_rows(horizons: Sequence[int] = RIDGE_HORIZONS) -> Experiment:
-    """Its first case."""
+    """Play the first case of that lower bound."""
     return Experiment(
         "Squared loss, λ = T",
         "x = 1 and y = 1: the other half of that lower bound, for a large penalty.",
@@ -72,7 +72,8 @@ def _ridge_game(x: Floats, y: Floats, penalty: float) -> Regrets:
 def clipped_class(horizons: Sequence[int] = CLIPPED_HORIZONS) -> Experiment:
     def game(horizon: int) -> Regrets:
         x, y, theirs = clipped.hard_sequence(clipped.Covering(clipped.candidate_points(horizon), horizon), horizon)
-        learner, best = clipped.Covering(x, horizon), clipped.best_clipped_loss(x, y)
+        learner = clipped.Covering(x, horizon)
+        best = clipped.best_clipped_loss(x, y)
         ours = np.array([learner.play(*pair) for pair in zip(x, y, strict=True)])
         return Regrets(horizon, np.sum((y - theirs) ** 2) - best, np.sum((y - ours) ** 2) - best, learner.regret_bound)
 
@@ -106,7 +107,7 @@ def hinge_thresholds(horizons: Sequence[int] = THRESHOLD_HORIZONS) -> Experiment
 
 
 def _threshold_games(x: Floats, y: Bools, their_losses: Floats, loss: str, horizons: Sequence[int]) -> list[Regrets]:
-    """The labels are separable, so the best loss in hindsight is 0 and a total loss is a regret."""
+    """Play each horizon. The labels are separable, so the best loss in hindsight is 0 and a total loss is a regret."""
     outcomes = []
     for T in horizons:
         ours = run(x[:T, None], y[:T], loss=loss, method="enumerate", prior="paper").summary

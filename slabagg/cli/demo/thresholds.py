@@ -1,9 +1,8 @@
 """Thresholds on a line: the sequence that no inductive classifier can learn, and a Bayesian learner that tries."""
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, softmax
 
-from slabagg.experts.sparse.populations import shares
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.online.learners import OnlineClassifier
 
@@ -28,7 +27,7 @@ class BayesianThreshold:
         log_weights = np.tile(np.log(halves * NODE_WEIGHTS).ravel(), (len(SLOPES), 1))
         for point, sign in zip(self.points, self.signs, strict=True):
             log_weights += log_expit(np.outer(sign * SLOPES, point - thresholds))
-        p = float(np.sum(shares(log_weights) * expit(np.outer(SLOPES, x[0] - thresholds))))
+        p = float(np.sum(softmax(log_weights) * expit(np.outer(SLOPES, x[0] - thresholds))))
         return {False: 1 - p, True: p}
 
     def learn_one(self, x: list[float], y: bool) -> None:
@@ -41,13 +40,18 @@ def hard_sequence(learner: BayesianThreshold | OnlineClassifier, horizon: int) -
 
     One threshold explains all the labels. Returns the points, their labels and the learner's vote for each label.
     """
-    low, high, rounds = 0.0, 1.0, []
+    low = 0.0
+    high = 1.0
+    rounds = []
     for _ in range(horizon):
         x = (low + high) / 2
         votes = learner.predict_proba_one([x])
         y = bool(votes[True] <= votes[False])
         learner.learn_one([x], y)
         rounds.append((x, y, votes[y]))
-        low, high = (low, x) if y else (x, high)
-    points, labels, own_votes = np.array(rounds).T
-    return points, labels > 0, own_votes
+        if y:
+            high = x
+        else:
+            low = x
+    points, labels, label_votes = np.array(rounds).T
+    return points, labels > 0, label_votes
