@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from slabagg.design.batch import Batch
-from slabagg.design.frame import Coefficients, survey
+from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.rounding import constant_columns
-from slabagg.design.rows import MOST_DIMENSIONS, Rows, labelled_rows
+from slabagg.design.rows import MOST_DIMENSIONS, labelled_rows
+from slabagg.fitting.inference.overlap import overlapping_classes
 from slabagg.fitting.inference.training import Training
 from slabagg.fitting.solver.summary import class_ranges
+from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.svm import max_margin_direction_of_many
-from slabagg.tables.cells import counted
+from slabagg.tables.cells import counted, listed
 from slabagg.tables.encoding import Encoding
 
 MOST_NAMED = 8
@@ -23,62 +24,75 @@ CONSEQUENCE = "The sizes of such coefficients, and the far ends of their interva
 def find_separation(
     training: Training, encoding: Encoding, intercept: bool, coefficients: Coefficients
 ) -> tuple[dict[str, Any], list[str]]:
-    """Diagnostics and notices. A column separates partly if the two classes' ranges on it only touch."""
-    rows, summary = training.rows, training.summary
+    """Return diagnostics and notices on the columns that separate two classes, alone or together."""
     # Among very many features some always do. The test is for two classes, and for a score that is linear in them.
-    if rows.n_features > MOST_DIMENSIONS or training.n_scores > 1 or training.curves:
+    if training.rows.n_features > MOST_DIMENSIONS or training.n_scores > 1 or training.curves:
         return {"separating_columns": [], "separable": None}, []
-    names = encoding.names
-    sample = summary.sample.batch
-    low, high = class_ranges(rows, summary)
+    low, high = class_ranges(training.rows, training.summary)
     if np.isinf(low).any():  # a class is absent
         return {"separating_columns": [], "separable": False}, []
-    threshold_above, threshold_below = (
-        (low[::-1], high) if intercept else (np.minimum(low[::-1], 0), np.maximum(high, 0))
-    )
-    wholly = ((high < threshold_above) & (threshold_below < low[::-1])).any(axis=0)
-    partly = ((high <= threshold_above) & (threshold_below <= low[::-1])).any(axis=0)
-    partly &= ~constant_columns(sample.X, *summary.features.range(), intercept)
-    separable = bool(wholly.any()) or _jointly_separable(rows, sample, intercept, coefficients)
+    wholly, partly = _separating_features(low, high, intercept)
+    partly &= ~constant_columns(training.summary.sample.batch.X, *training.summary.features.range(), intercept)
+    is_separable = bool(wholly.any()) or _is_jointly_separable(training, intercept, coefficients)
+
+    names = encoding.names
     notices = []
-    if separable or partly.any():
-        touching = low.max(axis=0) if intercept else np.zeros(len(names))
-        away = summary.features.nonzero
-        if touching[partly].any():
-            away = rows.fold(lambda chunk: chunk.labelled().weights() @ (touching != chunk.labelled().X), np.add)
-        positive = summary.target.weight * (1 + summary.target.mean.item()) / 2
-        counts = np.rint(np.r_[summary.target.weight - positive, positive, away])
-        classes = f"{counted(int(counts[0]), 'negative row')} and {counted(int(counts[1]), 'positive row')}"
-        if wholly.any():
-            columns = _listed([repr(names[j]) for j in np.flatnonzero(wholly)])
-            notices.append(f"The classes are separated completely by {columns}, on {classes}. {CONSEQUENCE}")
-        if (partly & ~wholly).any():
-            behind = [f"{names[j]!r} ({counted(int(counts[2 + j]), 'row')})" for j in np.flatnonzero(partly & ~wholly)]
-            notices.append(f"The classes are separated in part by {_listed(behind)}. {CONSEQUENCE}")
-        if separable and not wholly.any():
-            sd = np.where(coefficients.sd[1:] > 0, coefficients.sd[1:], np.inf)
-            leading = _listed([repr(names[j]) for j in np.argsort(-np.abs(coefficients.estimate[1:]) / sd)[:3]])
-            notices.append(
-                f"The classes are separated completely by the columns together, led by {leading}, on {classes}. "
-                + CONSEQUENCE
-            )
-    return {"separating_columns": [names[j] for j in np.flatnonzero(partly)], "separable": separable}, notices
+    if wholly.any():
+        columns = listed([names[j] for j in np.flatnonzero(wholly)])
+        notices.append(f"The classes are separated completely by {columns}, on {_class_sizes(training)}.")
+    if (partly & ~wholly).any():
+        features = np.flatnonzero(partly & ~wholly)
+        meeting_points = low.max(axis=0) if intercept else np.zeros(len(names))
+        counts = _rows_away_from(training, meeting_points, partly)
+        columns = ", ".join(f"{names[j]!r} ({counted(round(counts[j]), 'row')})" for j in features[:MOST_NAMED])
+        if len(features) > MOST_NAMED:
+            columns += f" and {len(features) - MOST_NAMED} more"
+        notices.append(f"The classes are separated in part by {columns}.")
+    if is_separable and not wholly.any():
+        spreads = np.abs(coefficients.estimate[1:]) * training.summary.features.sd
+        leaders = listed([names[j] for j in np.argsort(-spreads)[:3]])
+        notices.append(
+            f"The classes are separated completely by the columns together, led by {leaders}, "
+            f"on {_class_sizes(training)}."
+        )
+    facts = {"separating_columns": [names[j] for j in np.flatnonzero(partly)], "separable": is_separable}
+    return facts, [f"{notice} {CONSEQUENCE}" for notice in notices]
 
 
-def _jointly_separable(rows: Rows, sample: Batch, intercept: bool, coefficients: Coefficients) -> bool:
-    """Exactly if the rows are few; else whether the fitted coefficients make no mistake."""
-    rank = min(intercept + rows.n_features, rows.n_rows)
-    if rows.n_rows * rank <= MOST_SVM_CELLS and rank <= MOST_SVM_RANK:
-        held = labelled_rows(rows)
-        coordinates = survey(held, intercept).coordinates(held.X, 1.0)
-        return max_margin_direction_of_many(held.y[:, None] * coordinates) is not None
+def _separating_features(low: Floats, high: Floats, intercept: bool) -> tuple[Bools, Bools]:
+    """Return for which features one class's range lies below the other's, and for which it at most touches it.
 
-    def errs(chunk: Batch) -> bool:
-        return bool(np.any(chunk.y * (coefficients.estimate[0] + chunk.design.matvec(coefficients.estimate[1:])) <= 0))
+    `low` and `high` are (2 classes, features). Without an intercept, the threshold between the ranges must be 0.
+    """
+    other_low = low[::-1]
+    ceiling = other_low if intercept else np.minimum(other_low, 0)
+    floor = high if intercept else np.maximum(high, 0)
+    wholly = (high < ceiling) & (floor < other_low)
+    partly = (high <= ceiling) & (floor <= other_low)
+    return wholly.any(axis=0), partly.any(axis=0)
 
-    return not errs(sample) and not rows.fold(lambda chunk: errs(chunk.labelled()), max)
+
+def _rows_away_from(training: Training, points: Floats, wanted: Bools) -> Floats:
+    """Return the weight of the rows in which each wanted feature differs from its point."""
+    if not points[wanted].any():
+        return training.summary.features.nonzero
+    return training.rows.fold(lambda chunk: chunk.labelled().weights() @ (points != chunk.labelled().X), np.add)
 
 
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - MOST_NAMED} more" if len(items) > MOST_NAMED else ""
-    return ", ".join(items[:MOST_NAMED]) + more
+def _class_sizes(training: Training) -> str:
+    labels = training.summary.target
+    positive = labels.weight * (1 + labels.mean.item()) / 2
+    return f"{counted(round(labels.weight - positive), 'negative row')} and {counted(round(positive), 'positive row')}"
+
+
+def _is_jointly_separable(training: Training, intercept: bool, coefficients: Coefficients) -> bool:
+    """Return whether the fitted coefficients make no mistake; or, if the rows are few, whether any make none."""
+    rows = training.rows
+    if not overlapping_classes(rows, training.summary, coefficients.estimate[None]):
+        return True
+    rank = min(int(intercept) + rows.n_features, rows.n_rows)
+    if rows.n_rows * rank > MOST_SVM_CELLS or rank > MOST_SVM_RANK:
+        return False
+    held = labelled_rows(rows)
+    coordinates = Frame.of(held, intercept).coordinates(held.X, 1.0)
+    return max_margin_direction_of_many(held.y[:, None] * coordinates) is not None

@@ -1,6 +1,6 @@
 """The small tables that a run and a model both keep for people to read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
+from slabagg.design.sample import draw_sample
 from slabagg.numerics.arrays import Floats
 from slabagg.tables import arrow
 from slabagg.tables.cells import as_text
@@ -24,41 +25,72 @@ class Intervals(NamedTuple):
     estimate: Floats
     sd: Floats
     half_width: Floats  # of the 95% interval; infinite where the rows do not determine the coefficient
+    p_value: Floats  # two-sided: below 0.05 just where the interval excludes 0
+
+
+class Importance(NamedTuple):
+    """What a model loses without a column and its near twins. A summary's diagnostics store these fields by name."""
+
+    column: str
+    label: str  # what `direction` is of: the column, or the second of its two levels
+    loss: float  # added to each row's. For a regression, as a share of the response's variance.
+    direction: int  # 1 if the score rises with the column, -1 if it falls, and otherwise 0
+    is_clear: bool  # beyond chance
+    is_leak: bool  # it alone gives the label away
+    twins: list[str]
+
+    @classmethod
+    def stored_in(cls, summary: dict[str, Any]) -> "list[Importance] | None":
+        """Return the columns from the most important down, or None if the summary has none, as in older formats."""
+        records = summary["diagnostics"].get("importance")
+        return None if records is None else [cls(**record) for record in records]
+
+    @property
+    def remarks(self) -> list[str]:
+        remarks = {1: ["raises"], -1: ["lowers"], 0: []}[self.direction]
+        return [*remarks, "a likely leak"] if self.is_leak else remarks
 
 
 def coefficient_table(
     names: pa.ChunkedArray, intervals: Intervals, model: Floats, intercept: bool, importance: ArrayLike | None = None
 ) -> pa.Table:
-    """Estimates with 95% intervals, any sparse prior's importances, and the predictor's own coefficients."""
-    first, n_scores = 0 if intercept else 1, len(np.atleast_2d(model))
-    estimate, sd, half_width, model = (np.asarray(values, float)[..., first:].ravel() for values in (*intervals, model))
+    """Return estimates with 95% intervals, any sparse prior's importances, the predictor's coefficients, and p."""
+    first = 0 if intercept else 1
+    n_scores = len(np.atleast_2d(model))
+    estimate, sd, half_width, p_value, model = (
+        np.asarray(values, float)[..., first:].ravel() for values in (*intervals, model)
+    )
     labels = pa.concat_arrays([arrow.from_list([INTERCEPT]), *names.chunks])
-    columns = {"name": pa.concat_arrays([labels[first:]] * n_scores), "estimate": estimate, "sd": sd}
-    table = arrow.table(columns | {"low": estimate - half_width, "high": estimate + half_width})
+    columns = {
+        "name": pa.concat_arrays([labels[first:]] * n_scores),
+        "estimate": estimate,
+        "sd": sd,
+        "low": estimate - half_width,
+        "high": estimate + half_width,
+    }
     if importance is not None:
-        table = table.append_column("importance", arrow.from_list([None, *np.asarray(importance).tolist()][first:]))
-    return table.append_column("model", arrow.from_numpy(model))
+        columns["importance"] = arrow.from_list([None, *np.asarray(importance).tolist()][first:])
+    return arrow.table(columns | {"model": model, "p_value": p_value})
 
 
 def with_classes(table: pa.Table, labels: Labels | None) -> pa.Table:
-    """With many classes, the table has as many rows for each in turn, and gets a column that says which."""
+    """Add a column `class` to a table that has equally many rows for each of many classes in turn."""
     if not (labels and labels.many):
         return table
     classes = arrow.from_list([as_text(value) for value in labels.many])
-    return table.append_column(
-        "class", classes.take(arrow.from_numpy(np.arange(len(table)) * len(classes) // len(table)))
-    )
+    positions = np.arange(len(table)) * len(classes) // len(table)
+    return table.append_column("class", classes.take(arrow.from_numpy(positions)))
 
 
 def sample_table(rows: Rows) -> dict[str, pa.Table]:
-    """Evenly spaced rows (`row`, `y`, `x0` and perhaps `x1`), if there are one or two features to draw."""
+    """Return a sample of the distinct rows (`row`, `y`, `x0` and perhaps `x1`), if one or two features can be drawn."""
     if rows.n_features not in (1, 2):
         return {}
-    stride = -(-rows.n_rows // DRAWN_ROWS)
+    sample = draw_sample(rows, DRAWN_ROWS, _with_weight).batch
+    sample = sample.take(np.argsort(sample.positions))
+    features = {f"x{j}": column for j, column in enumerate(sample.X.T)}
+    return {"sample": arrow.table({"row": sample.positions, "y": sample.y, **features})}
 
-    def thin(chunk: Batch) -> list[pa.Table]:
-        picked = chunk.every(stride)
-        features = {f"x{j}": column for j, column in enumerate(picked.X.T)}
-        return [arrow.table({"row": picked.positions, "y": picked.y, **features})]
 
-    return {"sample": pa.concat_tables(rows.fold(thin, list.__add__)).combine_chunks()}
+def _with_weight(chunk: Batch) -> Batch:
+    return chunk.where(chunk.weights() > 0)

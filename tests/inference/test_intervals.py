@@ -23,7 +23,7 @@ def inferred(X, y, **options):
     """The estimates, their sds and half-widths, and the notices as one text."""
     chosen = Settings(**options)
     found = infer(from_arrays(X, y, regression=chosen.loss == "squared", positive=None), chosen)
-    return *found.intervals, " ".join(found.notices)
+    return *found.intervals[:3], " ".join(found.notices)
 
 
 def labels(margins, random):
@@ -49,7 +49,7 @@ def test_a_null_column_beside_a_correlated_one_is_not_shrunk(intercept):
     theta, errors = maximum_likelihood(with_intercept(X) if intercept else X, y)
     model = SlabClassifier(fit_intercept=intercept).fit(X, y)
     table = model.coefficients_.to_pandas()
-    assert list(table) == ["name", "estimate", "sd", "low", "high", "model"]
+    assert list(table) == ["name", "estimate", "sd", "low", "high", "model", "p_value"]
     assert np.abs((table.estimate - theta) / errors).max() < 0.02
     np.testing.assert_allclose(table.high - table.low, 3.92 * errors, rtol=0.01)
     assert np.abs((table.model - theta) / errors).max() > 0.2
@@ -223,6 +223,6 @@ def test_a_one_row_level_claims_no_sign_and_its_rows_are_counted():
 def test_separation_and_one_class_give_finite_estimates():
     X, _ = logistic_sample(12, 300, [1.0, 1.0])
     estimate, _, half_width, notices = inferred(X, X[:, 0] > 0)
-    assert half_width[1] < estimate[1] < 1e4 and abs(estimate[2]) < half_width[2] and not notices
+    assert half_width[1] < estimate[1] < 1e4 and abs(estimate[2]) < half_width[2] and "leak" in notices
     estimate, _, half_width, notices = inferred(X, np.ones(300))
     assert 3 < estimate[0] < 20 and np.all(np.abs(estimate[1:]) < half_width[1:]) and "one class" in notices

@@ -1,7 +1,6 @@
 """Quadratic forms, held as square roots so that nearly collinear columns keep their precision."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +12,39 @@ from slabagg.numerics.givens import qr_root
 LEAST_EIGENVALUE_WITHOUT_QR = 1e-7  # of a correlation matrix: below it, cross-products keep fewer than nine digits
 
 
-class RootExpansion(NamedTuple):
-    loss: float
-    descent: Floats  # minus the loss's gradient
-    root: Floats  # rootᵀ root = AᵀA, for the matrix A of all chunks' rows
+def cross_products(rows: Rows, matrix_of: Callable[[Batch], Floats]) -> Floats:
+    """Return AᵀA, where `matrix_of` gives the rows of A for a chunk of labelled rows."""
+
+    def measure(chunk: Batch) -> Floats:
+        A = matrix_of(chunk.labelled())
+        return A.T @ A
+
+    return rows.fold(measure, np.add)
 
 
-class RowSums:
-    """Sums over rows by cross-products, and by the slower QR once those are ill conditioned."""
+def precise_root(rows: Rows, matrix_of: Callable[[Batch], Floats], checked: Ints) -> Floats:
+    """Return R with RᵀR = AᵀA: from cross-products, or by the slower QR if the `checked` columns are near collinear."""
+    gram = cross_products(rows, matrix_of)
+    correlation, _ = _correlation(gram[np.ix_(checked, checked)])
+    if np.linalg.eigvalsh(correlation).min(initial=1.0) >= LEAST_EIGENVALUE_WITHOUT_QR:
+        return gram_root(gram)
+    return rows.fold(lambda chunk: qr_root(matrix_of(chunk.labelled())), lambda a, b: qr_root(np.vstack([a, b])))
 
-    def __init__(self, rows: Rows, checked: Ints) -> None:
-        """`checked` lists the columns whose conditioning is checked: those with no prior to regularize them."""
-        self.rows, self.checked, self.by_qr = rows, np.ix_(checked, checked), False
 
-    def sum(self, terms: Callable[[Batch], tuple[float, Floats, Floats]]) -> RootExpansion:
-        """`terms` gives a chunk's loss, its descent, and its rows of A."""
-        by_qr = self.by_qr
+def gram_root(gram: Floats) -> Floats:
+    """Return R with RᵀR = gram, which may be singular."""
+    correlation, norms = _correlation(gram)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * norms
 
-        def measure(chunk: Batch) -> tuple[float, Floats, Floats]:
-            loss, descent, A = terms(chunk.labelled())
-            return loss, descent, qr_root(A) if by_qr else A.T @ A
 
-        def merge(a: tuple[float, Floats, Floats], b: tuple[float, Floats, Floats]) -> tuple[float, Floats, Floats]:
-            return a[0] + b[0], a[1] + b[1], qr_root(np.vstack([a[2], b[2]])) if by_qr else a[2] + b[2]
+def sandwich_root(root: Floats, meat_roots: list[Floats]) -> Floats:
+    """Return a root of Huber's covariance H⁻¹ M H⁻¹, for H⁻¹ = root rootᵀ and M = Σ RᵀR over the `meat_roots`."""
+    return root @ (np.vstack(meat_roots) @ root).T
 
-        loss, descent, matrix = self.rows.fold(measure, merge)
-        if by_qr:
-            return RootExpansion(loss, descent, matrix)
-        norms = np.sqrt(matrix.diagonal())
-        norms[norms == 0] = 1.0
-        correlation = matrix / norms / norms[:, None]
-        if np.linalg.eigvalsh(correlation[self.checked]).min(initial=1.0) < LEAST_EIGENVALUE_WITHOUT_QR:
-            self.by_qr = True
-            return self.sum(terms)
-        values, vectors = np.linalg.eigh(correlation)
-        return RootExpansion(loss, descent, (vectors * np.sqrt(np.maximum(values, 0))).T * norms)
+
+def _correlation(gram: Floats) -> tuple[Floats, Floats]:
+    """Return the matrix scaled to a unit diagonal, and the columns' norms."""
+    norms = np.sqrt(np.maximum(gram.diagonal(), 0))
+    norms[norms == 0] = 1.0
+    return gram / norms / norms[:, None], norms

@@ -1,35 +1,49 @@
-"""The step that `fit` and `run` both end with: each coefficient's estimate and 95% interval, and their caveats."""
+"""The step that `fit` and `run` both end with: each coefficient's 95% interval, what matters, and the caveats."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from slabagg.design.frame import MOST_DIMENSIONS, Coefficients
+from slabagg.design.frame import Coefficients
+from slabagg.design.rows import MOST_DIMENSIONS
+from slabagg.fitting.inference.caveats import estimate_caveats, leak_notices, reference_notices, separation_notices
 from slabagg.fitting.inference.estimate import Estimate
-from slabagg.fitting.inference.margins import SCORE_SD, margin_estimate
+from slabagg.fitting.inference.importance import find_importance
+from slabagg.fitting.inference.margins import TooCostlyError, margin_estimate
+from slabagg.fitting.inference.overlap import overlapping_classes
 from slabagg.fitting.inference.parameters import Factor, Parameters, choose_parameters, factors_of
 from slabagg.fitting.inference.squared import least_squares
 from slabagg.fitting.inference.training import Training
+from slabagg.fitting.inference.weak_prior import SCORE_SD
 from slabagg.fitting.solver.learner import LearnedMode, objective_of
-from slabagg.fitting.solver.summary import RowSummary
-from slabagg.fitting.solver.units import choose_units
+from slabagg.fitting.solver.newton import Start
+from slabagg.fitting.solver.units import FeatureUnits, choose_units
 from slabagg.losses import loss_class
+from slabagg.numerics.arrays import Floats
 from slabagg.settings import Settings
-from slabagg.storage.details import INTERCEPT, Intervals
-from slabagg.tables.cells import listed
+from slabagg.storage.details import Intervals
 from slabagg.tables.dataset import Dataset
 from slabagg.tables.encoding import Encoding
 
 LEAST_FREEDOM_FOR_SPARSE = 10  # with less, least squares says too little to replace a sparse posterior
+LARGEST_START = 100.0  # of a standardized coefficient. A larger one comes from separation, far beyond the weak mode.
 
 
 class Inference(NamedTuple):
     intervals: Intervals
-    method: str  # a sentence
     notices: list[str]
-    compared_with: dict[str, str | None] = {}  # for a category column: a level, or None for the average row
+    facts: dict[str, Any]  # for a summary's diagnostics
+    coefficients: Floats | None = None  # (scores, 1 + features and ramps), to rank the columns by if there is no model
+
+    @property
+    def method(self) -> str:
+        return str(self.facts["intervals"])
+
+    @property
+    def compared_with(self) -> dict[str, str | None]:
+        return dict(self.facts.get("compared_with", {}))
 
 
 def infer(
@@ -38,115 +52,207 @@ def infer(
     model: Coefficients | None = None,
     training: Training | None = None,
     mode: LearnedMode | None = None,
+    start: Floats | None = None,
 ) -> Inference:
-    """`model` answers where nothing else can, and a sparse prior requires it. The rest saves passes."""
-    d, method = dataset.n_features, f"The intervals are {loss_class(settings.loss).intervals}."
+    """Estimate the coefficients with their intervals, and rank the columns.
+
+    `model` has the predictor's coefficients, with any ramps last. The ranking is about them, they stand in where there
+    is no estimate, and a sparse prior requires them. The other arguments save passes: `start` is any θ near the
+    estimate, as (1 + features,) in the features' units.
+    """
     training = training or Training.of(dataset, settings)
-    K, width, encoding = training.n_scores, training.given.n_features, dataset.encoding
+    inference = _infer_intervals(dataset, settings, model, training, mode, start)
+    coefficients = np.atleast_2d(model.estimate) if model else inference.coefficients
+    if coefficients is None or not training.summary.n_labelled:
+        return inference
+    coefficients = np.pad(coefficients, ((0, 0), (0, 1 + training.rows.n_features - coefficients.shape[1])))
+    columns = find_importance(dataset, settings, training, coefficients)
+    facts = inference.facts | {"importance": [column._asdict() for column in columns]}
+    return inference._replace(notices=leak_notices(columns) + inference.notices, facts=facts)
+
+
+def _infer_intervals(
+    dataset: Dataset,
+    settings: Settings,
+    model: Coefficients | None,
+    training: Training,
+    mode: LearnedMode | None,
+    start: Floats | None,
+) -> Inference:
+    encoding = dataset.encoding
+    K = training.n_scores
+    width = training.given.n_features
     is_wide = (width if K == 1 else K * (1 + width)) > MOST_DIMENSIONS
-    few = is_wide or training.summary.features.weight < settings.intercept + d + LEAST_FREEDOM_FOR_SPARSE
-    if model and settings.sparsity is not None and few:
-        return _sparse_posterior(model)
+    if model and settings.sparsity is not None:
+        fewest_rows = int(settings.intercept) + width + LEAST_FREEDOM_FOR_SPARSE
+        if is_wide or training.summary.features.weight < fewest_rows:
+            return _sparse_posterior(model)
     if is_wide:
-        return _unbounded(
-            encoding, model, method, f"there are over {MOST_DIMENSIONS:,} {'features' if K == 1 else 'coefficients'}"
-        )
-    if not (summary := training.summary).n_labelled:
-        return _unbounded(encoding, model, method, "no row has a label")
+        reason = f"there are over {MOST_DIMENSIONS:,} {'features' if K == 1 else 'coefficients'}"
+        return _unbounded(encoding, settings, model, reason)
+    if not training.summary.n_labelled:
+        return _unbounded(encoding, settings, model, "no row has a label")
 
-    factors, units = factors_of(encoding), choose_units(summary, training.groups, settings.intercept)
-    ramps = training.curves.features if training.curves else np.empty(0)
-    curves = [Factor("", d + np.flatnonzero(ramps == own), is_curve=True) for own in np.unique(ramps)]
-    parameters = choose_parameters(training.rows, summary, units, factors + curves)
+    units = choose_units(training.summary, training.groups, settings.intercept)
+    parameters = choose_parameters(training.rows, training.summary, units, _factors_and_curves(encoding, training))
     with np.errstate(over="ignore", invalid="ignore"):
-        if not parameters.width:
-            found = Estimate(np.empty((K, 0) if K > 1 else 0), np.empty((K, 0, 0) if K > 1 else (0, 0)))
-        elif settings.loss == "squared":
-            found = least_squares(training.rows, parameters, summary.target)
-        else:
-            mode = None if units.wild.any() else mode
-            objective = (
-                mode.objective if mode else objective_of(training.rows, summary, training.likelihood(settings), units)
-            )
-            found = margin_estimate(objective, parameters, summary.features.weight, mode)._replace(unit=settings.margin)
-        parameters = parameters._replace(
-            readout=parameters.readout[: 1 + d],
-            units=parameters.units[: 1 + d],
-            undetermined=parameters.undetermined[: 1 + d],
-        )
-        intervals = _in_users_units(parameters, found)
-    notices = _caveats(encoding.names, parameters, found, summary, settings)
-    if shrunk := [factor.name for factor in factors if factor.shrunk]:
-        notices.append(
-            f"The many levels of {listed(shrunk)} are shrunk toward their average. Their intervals cover 95% of "
-            "such levels, but less often one that is both rare and unusual."
-        )
-    return _compared(Inference(intervals, method, notices), encoding, parameters.contrasted)
+        try:
+            found = _estimate(training, settings, units, parameters, mode, start)
+        except TooCostlyError:
+            return _unbounded(encoding, settings, model, "computing them to full precision would take too long")
+        if model and not found.converged:
+            return _unbounded(encoding, settings, model, "the search for the estimates did not converge in its time")
+        return _read_estimate(encoding, settings, training, parameters, found, has_model=model is not None)
 
 
-def _compared(inference: Inference, encoding: Encoding, contrasted: list[Factor]) -> Inference:
-    """With what each column's levels are compared to, and a notice of any reference that could not be used."""
-    compared = {factor.name: encoding.references.get(factor.name) for factor in contrasted}
-    pairs = {column.name: column.levels[0] for column in encoding.categories.values() if column.n_levels == 2}
-    unused = [name for name, level in encoding.references.items() if name not in compared and pairs.get(name) != level]
-    notice = f"The reference for {listed(unused)} is not used: without an intercept, its levels stand in for one."
-    return inference._replace(notices=inference.notices + [notice] * bool(unused), compared_with=compared)
+def _factors_and_curves(encoding: Encoding, training: Training) -> list[Factor]:
+    factors = factors_of(encoding)
+    if training.curves:
+        for feature in np.unique(training.curves.features):
+            ramps = encoding.n_features + np.flatnonzero(training.curves.features == feature)
+            factors.append(Factor("", ramps, is_curve=True))
+    return factors
 
 
-def _unbounded(encoding: Encoding, model: Coefficients | None, method: str, reason: str) -> Inference:
-    estimate = model.estimate.copy() if model else np.zeros(1 + encoding.n_features)
+def _estimate(
+    training: Training,
+    settings: Settings,
+    units: FeatureUnits,
+    parameters: Parameters,
+    mode: LearnedMode | None,
+    start: Floats | None,
+) -> Estimate:
+    summary = training.summary
+    is_sampled = settings.weight_kind == "sampling"
+    if not parameters.width:
+        return Estimate(np.empty((training.n_scores, 0)), np.empty((training.n_scores, 0, 0)))
+    if settings.loss == "squared":
+        return least_squares(training.rows, summary, parameters, is_sampled)
+    objective = objective_of(training.rows, summary, training.likelihood(settings), units)
+    hint: Start | Floats | None = None
+    if mode and not units.wild.any():  # a model with wild values may be in other units
+        objective = mode.objective
+        hint = Start(mode.here, mode.anchor)
+    elif start is not None:
+        hint = _standardized(start / settings.margin, units)
+    found = margin_estimate(objective, parameters, summary.features.weight, hint, is_sampled)
+    return found._replace(unit=settings.margin)
+
+
+def _standardized(coefficients: Floats, units: FeatureUnits) -> Floats | None:
+    """Return the objective's θ for coefficients in the features' units, or None if it is no use as a start."""
+    intercept = coefficients[0] + coefficients[1:] @ units.centre if units.intercept else 0.0
+    theta = np.r_[intercept, coefficients[1:] * np.where(np.isfinite(units.scale), units.scale, 0.0)]
+    return theta if np.abs(theta).max() <= LARGEST_START else None
+
+
+def _read_estimate(
+    encoding: Encoding, settings: Settings, training: Training, parameters: Parameters, found: Estimate, has_model: bool
+) -> Inference:
+    """Put an estimate in the data's units, with what a reader must know of it."""
+    summary = training.summary
+    notices = estimate_caveats(encoding, settings, summary, parameters, found)
+    facts = _method_facts(encoding, settings, parameters.contrasted)
+    coefficients = _coefficients(parameters, found, found.theta)
+
+    separated = []
+    if encoding.labels and not np.equal(*summary.target.range()).all():
+        classes = list(map(str, encoding.labels.classes))
+        overlapping = overlapping_classes(training.rows, summary, coefficients)
+        separated = [name for k, name in enumerate(classes) if k not in overlapping]
+        if training.n_scores > 1:
+            # A separated class's scores are as uncertain as the prior, and would spread that to all through the mean.
+            found = found.against(overlapping or list(range(len(classes))))
+            notices += separation_notices(separated, len(classes))
+    if separated:
+        facts["separated_classes"] = separated
+    elif found.converged and not has_model:
+        coefficients = _coefficients(parameters, found, found.shrunk_theta())
+    if loss_class(settings.loss).score_name == "log-odds" and (steps := _odds_steps(encoding, parameters)):
+        facts["odds_steps"] = steps
+    notices += reference_notices(encoding, parameters.contrasted)
+    intervals = _intervals(parameters.reported(encoding), found)
+    return Inference(intervals, notices, facts, coefficients if found.converged else None)
+
+
+def _coefficients(parameters: Parameters, found: Estimate, theta: Floats) -> Floats:
+    coefficients = theta @ parameters.readout.T * found.unit / parameters.units
+    coefficients[:, 0] += found.origin
+    return coefficients
+
+
+def _intervals(parameters: Parameters, found: Estimate) -> Intervals:
+    estimate = _coefficients(parameters, found, found.theta)
+    root = parameters.readout @ found.root
+    largest = np.abs(root).max(axis=-1, initial=1e-300)  # so that the squares stay finite
+    sd = largest * np.linalg.norm(root / largest[..., None], axis=-1)
+    sd = np.hypot(sd, np.where(parameters.undetermined, SCORE_SD, 0.0)) * found.unit / parameters.units
+    if len(estimate) == 1:
+        estimate = estimate[0]
+        sd = sd[0]
+    is_bounded = ~parameters.undetermined & (found.freedom > 0 and found.converged)
+    return _wald_intervals(estimate, sd, is_bounded, found.freedom)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _wald_intervals(estimate: Floats, sd: Floats, is_bounded: Any, freedom: float = math.inf) -> Intervals:
+    """Return 95% intervals and two-sided p-values from Student's t. Where there is no bound, p is 1."""
+    statistics = np.where(estimate == 0, 0.0, np.abs(estimate) / sd)
+    if freedom == math.inf:
+        quantile = ndtri(0.975)
+        tails = ndtr(-statistics)
+    else:
+        quantile = stdtrit(freedom, 0.975)
+        tails = stdtr(freedom, -statistics)
+    return Intervals(estimate, sd, np.where(is_bounded, quantile * sd, math.inf), np.where(is_bounded, 2 * tails, 1.0))
+
+
+def _odds_steps(encoding: Encoding, parameters: Parameters) -> dict[str, float]:
+    """Return the power of ten below each feature's spread, where one unit is a tiny or a huge part of that."""
+    scale = parameters.span.scale[: encoding.n_features]
+    steps = {}
+    for feature in np.flatnonzero((scale < 0.5) | (scale >= 10)):
+        steps[int(feature)] = 10.0 ** math.floor(math.log10(scale[feature]))
+    if any(step < 1 for step in steps.values()):
+        X = parameters.sample.batch.X
+        is_count = (np.rint(X) == X).all(axis=0)
+        steps = {feature: step for feature, step in steps.items() if step > 1 or not is_count[feature]}
+    return {encoding.names[feature]: step for feature, step in steps.items()}
+
+
+def _method_facts(encoding: Encoding, settings: Settings, contrasted: list[Factor]) -> dict[str, Any]:
+    """Return what kind the intervals are, and for each category column a reference level, or None for the average."""
+    kind = loss_class(settings.loss).intervals
+    if settings.weight_kind == "sampling":
+        kind = "robust (sandwich) intervals for sampling weights"
+    compared_with = {factor.name: encoding.references.get(factor.name) for factor in contrasted}
+    return {"intervals": f"The intervals are {kind}.", "compared_with": compared_with}
+
+
+def _unbounded(encoding: Encoding, settings: Settings, model: Coefficients | None, reason: str) -> Inference:
+    """Return the model's coefficients, against any reference levels, with no intervals."""
+    notice = f"No interval is bounded, since {reason}."
+    if model:
+        estimate = model.estimate[..., : 1 + encoding.n_features].copy()
+        notice += " The estimates are the model's, which are shrunk."
+    else:
+        estimate = np.zeros((encoding.n_scores, 1 + encoding.n_features))
     referred = [factor for factor in factors_of(encoding) if factor.reference is not None]
     for factor in referred:
         reference = estimate[..., 1 + factor.features[factor.reference], None].copy()
         estimate[..., 1 + factor.features] -= reference
         estimate[..., :1] += reference
-    unknown, notice = np.full(estimate.shape, math.inf), f"No interval is bounded, since {reason}."
-    notice += " The estimates are the model's own, which are shrunk." * bool(model)
-    return _compared(Inference(Intervals(estimate, unknown, unknown), method, [notice]), encoding, referred)
-
-
-def _in_users_units(parameters: Parameters, found: Estimate) -> Intervals:
-    estimate = found.theta @ parameters.readout.T * found.unit / parameters.units
-    estimate[..., 0] += found.origin
-    root = parameters.readout @ found.root
-    largest = np.abs(root).max(axis=-1, initial=1e-300)
-    sd = largest * np.linalg.norm(root / largest[..., None], axis=-1)
-    sd = np.hypot(sd, SCORE_SD * parameters.undetermined) * found.unit / parameters.units
-    if found.freedom <= 0 or not found.converged:
-        return Intervals(estimate, sd, np.full(sd.shape, math.inf))
-    quantile = stdtrit(found.freedom, 0.975) if found.freedom < math.inf else ndtri(0.975)
-    return Intervals(estimate, sd, np.where(parameters.undetermined, math.inf, quantile * sd))
+    unknown = np.full(estimate.shape, math.inf)
+    intervals = Intervals(estimate, unknown, unknown, np.ones(estimate.shape))
+    notices = [notice, *reference_notices(encoding, referred)]
+    return Inference(intervals, notices, _method_facts(encoding, settings, referred))
 
 
 def _sparse_posterior(model: Coefficients) -> Inference:
     # A feature that no sampled support holds has no spread, which is no evidence that its coefficient is exactly 0.
-    intervals = Intervals(model.estimate, model.sd, np.where(model.sd > 0, ndtri(0.975) * model.sd, math.inf))
+    intervals = _wald_intervals(model.estimate, model.sd, model.sd > 0)
     notice = (
         "The rows are too few, or the features too many, for least squares, so the intervals are the sparse "
         "prior's. They are shrunk toward 0, and may miss a weak effect."
     )
-    return Inference(intervals, "The intervals are the sparse prior's credible intervals.", [notice])
-
-
-def _caveats(
-    names: list[str], parameters: Parameters, found: Estimate, summary: RowSummary, settings: Settings
-) -> list[str]:
-    notices, first = [], int(not settings.intercept)
-    labels = [INTERCEPT, *names][first:]
-    if found.freedom <= 0:
-        notices.append("No interval is bounded: the columns fit the rows exactly, and leave none to measure the noise.")
-    elif unbounded := [name for name, flag in zip(labels, parameters.undetermined[first:], strict=True) if flag]:
-        notices.append(
-            f"The intervals of {listed(unbounded)} are unbounded: on the labelled rows, each is constant or a "
-            "combination of other columns."
-        )
-    if settings.loss != "squared" and np.equal(*summary.target.range()).all():
-        notices.append("The rows hold one class, so the estimates and intervals come from the prior.")
-    if len(parameters.wild):
-        notices.append(
-            f"Some values of {listed([names[j] for j in parameters.wild])} are over a million times the usual spread. "
-            "The intervals take them as real: if they are codes, mark them as missing."
-        )
-    if not found.converged:
-        notices.append("No interval is bounded: the estimates could not be computed to full precision.")
-    return notices
+    return Inference(intervals, [notice], {"intervals": "The intervals are the sparse prior's credible intervals."})

@@ -10,6 +10,7 @@ from slabagg.fitting.solver.curvature import upper_cholesky
 from slabagg.numerics.arrays import Floats, Ints
 
 LEVEL_JITTER = 1e-13  # of the largest precision: the levels' sum is left to the prior, and rounding could outweigh it
+MOST_VARIANCE_STEPS = 50
 
 
 class LevelLikelihood(NamedTuple):
@@ -20,29 +21,34 @@ class LevelLikelihood(NamedTuple):
     linear: Floats
     free_share: float = 1.0  # of them: the scores of many classes sum to zero
 
-    def factor(self, variances: Floats) -> Floats:
-        """The upper Cholesky factor of the posterior's precision, given each column's τ²."""
-        least = LEVEL_JITTER * len(self.linear) * self.precision.diagonal().max()
-        return upper_cholesky(self.precision + np.diag(np.maximum(np.repeat(1 / variances, self.sizes), least)), 0.0)
-
     def learn_variances(
-        self, variances: Floats, largest: float, steps: int, tolerance: float, noise: Callable[[Floats, Floats], float]
+        self,
+        variances: Floats,
+        largest: float,
+        tolerance: float,
+        noise_variance: Callable[[Floats, Floats], float] | None = None,
     ) -> Floats:
-        """Maximizes evidence × τ by MacKay's fixed point τ² = (‖mean‖² + τ²) / γ, where γ = Σ (1 - variance / τ²).
+        """Maximize evidence × τ by MacKay's fixed point τ² = (‖mean‖² + τ²) / γ, where γ = Σ (1 - variance / τ²).
 
-        The factor τ keeps an idle column's intervals from closing to a point. `noise` maps the levels' mean and prior
-        variances to the variance in whose units τ² is. `tolerance` is a change in log τ².
+        The factor τ keeps an idle column's intervals from closing to a point. `tolerance` is a change in log τ².
+        `noise_variance` maps the levels' mean and prior variances to the variance in whose units τ² is.
         """
         columns = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        for _ in range(steps):
-            root = lapack.dtrtri(self.factor(variances))[0]
+        for _ in range(MOST_VARIANCE_STEPS):
+            root = self._covariance_root(variances[columns])
             mean = root @ (self.linear @ root)
-            squares = np.bincount(columns, mean**2) / noise(mean, variances[columns])
+            squares = np.bincount(columns, mean**2)
+            if noise_variance:
+                squares /= noise_variance(mean, variances[columns])
             determined = self.sizes - np.bincount(columns, np.einsum("ij,ij->i", root, root)) / variances
-            before, variances = (
-                variances,
-                np.minimum((squares + variances) / np.maximum(self.free_share * determined, 1e-6), largest),
-            )
+            before = variances
+            variances = np.minimum((squares + before) / np.maximum(self.free_share * determined, 1e-6), largest)
             if np.abs(np.log(variances / before)).max() < tolerance:
                 break
         return variances
+
+    def _covariance_root(self, prior: Floats) -> Floats:
+        """Return a root of the posterior's covariance, given each level's prior variance."""
+        least = LEVEL_JITTER * len(self.linear) * self.precision.diagonal().max()
+        factor = upper_cholesky(self.precision + np.diag(np.maximum(1 / prior, least)), 0.0)
+        return np.asarray(lapack.dtrtri(factor)[0])

@@ -1,13 +1,15 @@
 """The parameters that are estimated, and the way from them back to one coefficient for each feature."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame, sample_frame
 from slabagg.design.rows import Rows
+from slabagg.design.sample import LARGEST_KEY, RowSample, draw_sample, union
 from slabagg.design.span import Span
-from slabagg.fitting.solver.sample import Sample, draw_among, union
 from slabagg.fitting.solver.summary import RowSummary, frame_rows
 from slabagg.fitting.solver.units import FeatureGroups, FeatureUnits, PriorKind
 from slabagg.numerics.arrays import Bools, Floats, Ints
@@ -27,35 +29,36 @@ class Factor(NamedTuple):
     is_curve: bool = False  # the features are a numeric column's ramps instead
 
     @property
-    def shrunk(self) -> bool:
+    def is_shrunk(self) -> bool:
         return self.is_curve or len(self.features) > MOST_UNSHRUNK_LEVELS
 
 
 def factors_of(encoding: Encoding) -> list[Factor]:
-    return [
-        Factor(
-            column.name,
-            encoding.starts[at] + np.arange(column.n_levels),
-            column.position(encoding.references[column.name]) if column.name in encoding.references else None,
-        )
-        for at, column in encoding.categories.items()
-        if column.n_levels > 2
-    ]
+    """Return the category columns with three levels or more."""
+    factors = []
+    for at, column in encoding.categories.items():
+        if column.n_levels > 2:
+            level = encoding.references.get(column.name)
+            reference = None if level is None else column.position(level)
+            factors.append(Factor(column.name, encoding.starts[at] + np.arange(column.n_levels), reference))
+    return factors
 
 
 def groups_of(encoding: Encoding) -> FeatureGroups:
-    """A category column's levels share a prior variance, and every other feature has its own."""
-    opens, kind = np.ones(encoding.n_features, bool), np.full(encoding.n_features, PriorKind.NUMBER)
+    """Return the groups that share a prior variance: a category column's levels, or any other feature alone."""
+    starts_group = np.ones(encoding.n_features, bool)
+    kind = np.full(encoding.n_features, PriorKind.NUMBER)
     for factor in factors_of(encoding):
-        opens[factor.features[1:]], kind[factor.features] = False, PriorKind.LEVEL
-    return FeatureGroups(np.cumsum(opens) - 1, kind)
+        starts_group[factor.features[1:]] = False
+        kind[factor.features] = PriorKind.LEVEL
+    return FeatureGroups(np.cumsum(starts_group) - 1, kind)
 
 
 class Parameters(NamedTuple):
     """θ has an entry for each of the columns. The first `n_free` are not shrunk."""
 
     span: Span  # the intercept, independent features standardized, and then the dummies of shrunk levels
-    sample: Sample
+    sample: RowSample
     whitening: Floats  # (n_free, n_free): from θ to uncorrelated scores of unit variance
     level_counts: Ints  # for each shrunk column
     readout: Floats  # (1 + features, len(θ)): the coefficients are readout @ θ / units, the intercept first
@@ -72,72 +75,118 @@ class Parameters(NamedTuple):
     def width(self) -> int:
         return self.readout.shape[1]
 
+    def reported(self, encoding: Encoding) -> "Parameters":
+        """Return the same with a readout of only the encoding's features, and no ramps."""
+        kept = slice(1 + encoding.n_features)
+        return self._replace(readout=self.readout[kept], units=self.units[kept], undetermined=self.undetermined[kept])
+
 
 def choose_parameters(rows: Rows, summary: RowSummary, given: FeatureUnits, factors: list[Factor]) -> Parameters:
-    intercept, totals = given.intercept, summary.features
+    """Choose independent columns to estimate, and build the linear map from their θ to all features' coefficients."""
     # Without an intercept, the first column with few levels stands in for it.
-    base = None if intercept else next((factor for factor in factors if not factor.shrunk), None)
-    centred = [factor for factor in factors if factor is not base and (intercept or base) and not factor.is_curve]
-    shrunk = [factor.features for factor in factors if factor.shrunk]
-    references = [own.features[totals.nonzero[own.features].argmax()] for own in centred if not own.shrunk]
+    stand_in = None if given.intercept else next((factor for factor in factors if not factor.is_shrunk), None)
+    contrasted = []
+    if given.intercept or stand_in:
+        contrasted = [factor for factor in factors if factor is not stand_in and not factor.is_curve]
+    level_weights = summary.features.nonzero
+    commonest = [
+        factor.features[level_weights[factor.features].argmax()] for factor in contrasted if not factor.is_shrunk
+    ]
+    shrunk = [factor.features for factor in factors if factor.is_shrunk]
     levels = np.concatenate([np.empty(0, np.int64), *shrunk])
-    free = np.setdiff1d(np.arange(rows.n_features), np.r_[levels, references])
-    frame, sample = _spanning(rows, summary, given, free)
+    free = np.setdiff1d(np.arange(rows.n_features), np.r_[levels, commonest])
 
-    first, chosen = int(intercept), Span.independent(frame).features
-    n_free, axes = first + len(chosen), frame.basis[1:, first:] * frame.spreads  # axes: (free, rank), orthonormal
-    whitening = np.eye(n_free)
-    whitening[:first, first:], whitening[first:, first:] = frame.shift[chosen], (axes[chosen] * frame.spreads).T
-    finite, varying = np.isfinite(given.scale), np.isfinite(frame.scale)
-    centre, scale = np.where(finite, given.centre, 0.0), np.where(finite, given.scale, 1.0)
-    features = np.r_[free[chosen], levels]
-
-    readout = np.zeros((1 + rows.n_features, first + len(features)))
-    readout[0, :first], readout[1 + features, first + np.arange(len(features))] = 1.0, 1.0
-    undetermined = np.zeros(len(readout), bool)
-    outside = 1 - np.sum(axes**2, axis=1) > OUTSIDE_SPAN**2
-    undetermined[1 + free] = outside
-    if (dependent := outside & varying).any():  # of all solutions, the shortest in standardized units
-        at, shortest = 1 + free[dependent], axes[dependent] @ axes[chosen].T
-        readout[0, first:n_free] += frame.shift[dependent] @ (readout[at, first:n_free] - shortest)
-        readout[at, first:n_free] = shortest
-        origin = (frame.shift + centre[free] / scale[free]) * dependent
-        undetermined[0] = np.linalg.norm(origin - axes @ (origin @ axes)) > OUTSIDE_SPAN * max(1, abs(origin).max())
-    readout[0] -= (centre / scale) @ readout[1:]
-
-    units = np.r_[1.0, scale]
-    constant = np.zeros(1, np.int64) if base is None else 1 + base.features
-    for factor in centred:  # each level against the reference or the average row, whose effect goes to the constant
-        at, shares = 1 + factor.features, totals.nonzero[factor.features] / totals.weight
+    frame, sample = _spanning_frame(rows, summary, given, free)
+    independent = Span.independent(frame).features
+    features = np.r_[free[independent], levels]
+    varies = np.isfinite(given.scale)
+    span = Span(given.intercept, features, np.where(varies, given.centre, 0.0), np.where(varies, given.scale, 1.0))
+    parameters = Parameters(
+        span=span,
+        sample=sample,
+        whitening=_whitening(frame, independent),
+        level_counts=np.array(list(map(len, shrunk)), np.int64),
+        readout=np.zeros((1 + rows.n_features, span.width)),
+        units=np.r_[1.0, span.scale],
+        undetermined=np.zeros(1 + rows.n_features, bool),
+        wild=features[given.reach[features] > WILD_ENTRY],
+        contrasted=contrasted,
+    )
+    _fill_readout(parameters, frame, free, independent)
+    constant = np.zeros(1, np.int64) if stand_in is None else 1 + stand_in.features
+    for factor in contrasted:
+        shares = level_weights[factor.features] / summary.features.weight
         if factor.reference is not None:
-            shares = np.eye(1, len(at), factor.reference)[0]
-        readout[at], units[at] = readout[at] / units[at, None], 1.0
-        average = shares @ readout[at]
-        readout[at] -= average
-        readout[constant] += units[constant, None] * average
-        undetermined[np.r_[at, constant]] |= undetermined[at[shares > 0]].any()
-
-    counts, wild = np.array(list(map(len, shrunk)), np.int64), features[given.reach[features] > WILD_ENTRY]
-    span = Span(intercept, features, centre, scale)
-    return Parameters(span, sample, whitening, counts, readout, units, undetermined, wild, centred)
+            shares = np.eye(1, len(shares), factor.reference)[0]
+        _contrast_levels(parameters, 1 + factor.features, shares, constant)
+    return parameters
 
 
-def _spanning(rows: Rows, summary: RowSummary, units: FeatureUnits, free: Ints) -> tuple[Frame, Sample]:
-    """The frame of the free features, on a sample that has grown until it spans all labelled rows."""
-    scale, size = np.where(units.mean_square > 0, units.scale, np.inf)[free], frame_rows(rows.n_features)
-    most = units.intercept + int(np.isfinite(scale).sum())
+def _whitening(frame: Frame, independent: Ints) -> Floats:
+    first = int(frame.intercept)
+    whitening = np.eye(first + len(independent))
+    whitening[:first, first:] = frame.shift[independent]
+    whitening[first:, first:] = (frame.axes[independent] * frame.spreads).T
+    return whitening
 
-    def frame_of(own: Sample) -> Frame:
-        return sample_frame(own.batch.X.take(free, axis=1), units.centre[free], scale, units.intercept)
 
-    def beyond(frame: Frame) -> Sample:
-        return draw_among(rows, 4 * (most - frame.rank) + 64, lambda chunk: ~frame.spans(chunk.X.take(free, axis=1)))
+def _fill_readout(parameters: Parameters, frame: Frame, free: Ints, independent: Ints) -> None:
+    """Fill `readout` and `undetermined`. Dependent features share out the shortest solution in standardized units."""
+    span = parameters.span
+    readout = parameters.readout
+    first = int(span.intercept)
+    slopes = slice(first, parameters.n_free)
+    readout[0, :first] = 1.0
+    readout[1 + span.features, first + np.arange(len(span.features))] = 1.0
+
+    axes = frame.axes
+    is_outside = 1 - np.sum(axes**2, axis=1) > OUTSIDE_SPAN**2
+    parameters.undetermined[1 + free] = is_outside
+    is_dependent = is_outside & np.isfinite(frame.scale)
+    if is_dependent.any():
+        at = 1 + free[is_dependent]
+        shortest = axes[is_dependent] @ axes[independent].T
+        readout[0, slopes] += frame.shift[is_dependent] @ (readout[at, slopes] - shortest)
+        readout[at, slopes] = shortest
+        # The intercept is the score of the row of zeros, which is determined only if that row lies in the span.
+        origin = np.where(is_dependent, frame.shift + span.centre[free] / span.scale[free], 0.0)
+        distance = np.linalg.norm(origin - axes @ (origin @ axes))
+        parameters.undetermined[0] = distance > OUTSIDE_SPAN * max(1, abs(origin).max())
+    readout[0] -= (span.centre / span.scale) @ readout[1:]
+
+
+def _contrast_levels(parameters: Parameters, levels: Ints, shares: Floats, constant: Ints) -> None:
+    """Make these rows of the readout differences from their average by `shares`, which moves to the `constant` rows."""
+    readout = parameters.readout
+    readout[levels] /= parameters.units[levels, None]
+    parameters.units[levels] = 1.0
+    average = shares @ readout[levels]
+    readout[levels] -= average
+    readout[constant] += parameters.units[constant, None] * average
+    parameters.undetermined[np.r_[levels, constant]] |= parameters.undetermined[levels[shares > 0]].any()
+
+
+def _spanning_frame(rows: Rows, summary: RowSummary, units: FeatureUnits, free: Ints) -> tuple[Frame, RowSample]:
+    """Return the frame of the free features, on a sample that has grown until it spans all labelled rows."""
+    scale = np.where(units.mean_square > 0, units.scale, np.inf)[free]
+    full_rank = int(units.intercept) + int(np.isfinite(scale).sum())
+    size = frame_rows(rows.n_features)
+
+    def frame_of(sample: RowSample) -> Frame:
+        return sample_frame(sample.batch.X.take(free, axis=1), units.centre[free], scale, units.intercept)
 
     sample = summary.sample.first(size)
     frame = frame_of(sample)
-    while frame.rank < most and len(sample.keys) >= size:
-        larger = union([sample, beyond(frame)])
+    while frame.rank < full_rank and len(sample.keys) >= size:
+        wanted = 4 * (full_rank - frame.rank) + 64
+        larger = union([sample, draw_sample(rows, wanted, partial(_outside_span, frame, free), LARGEST_KEY)])
         if len(larger.keys) == len(sample.keys) or (wider := frame_of(larger)).rank <= frame.rank:
             break
-        frame, sample = wider, larger
+        frame = wider
+        sample = larger
     return frame, sample
+
+
+def _outside_span(frame: Frame, free: Ints, chunk: Batch) -> Batch:
+    known = chunk.labelled()
+    return known.where(~frame.spans(known.X.take(free, axis=1)))
