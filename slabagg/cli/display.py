@@ -9,12 +9,9 @@ from typing import Any
 
 import click
 
+from slabagg.report.markup import printable
+
 WIDEST_NAME = 32
-
-
-def printable(text: str) -> str:
-    """One line, with control characters spelled out."""
-    return "".join(char if char.isprintable() else " " if char.isspace() else repr(char)[1:-1] for char in text)
 
 
 def say(text: str, err: bool = False) -> None:
@@ -29,7 +26,7 @@ def notify(notices: Sequence[str], warnings: Sequence[str] = ()) -> None:
 
 
 def show_facts(lines: Sequence[tuple[str, str]]) -> None:
-    """Each text beside its name. A terminal gets them wrapped, and a log keeps each on one line."""
+    """Print each text beside its name. A terminal gets them wrapped, and a log keeps each on one line."""
     indent = max((len(name) for name, _ in lines), default=0) + 4
     width = max(shutil.get_terminal_size().columns - indent, 20) if sys.stdout.isatty() else sys.maxsize
     for name, text in lines:
@@ -38,20 +35,26 @@ def show_facts(lines: Sequence[tuple[str, str]]) -> None:
 
 
 def show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], has_names: bool = True) -> None:
-    """Figures align to the right. A row of one cell is a heading, and a long name gets a line of its own too."""
+    """Print a table whose figures align to the right.
+
+    A row of one cell is a heading. Any other short row is a name and a remark. A long name gets a line to itself.
+    """
     from rich.cells import cell_len
 
     lines = [list(map(printable, row)) for row in (headings, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*(line for line in lines if len(line) > 1), strict=True)]
-    widths[0] = min(widths[0], WIDEST_NAME)
-    for line in lines:
-        if len(line) == 1 or cell_len(line[0]) > widths[0]:
-            click.echo(line[0])
-            line[0] = ""
-        if len(line) > 1:
-            cells = [" " * (width - cell_len(cell)) + cell for cell, width in zip(line, widths, strict=True)]
-            cells[0] = line[0] + " " * (widths[0] - cell_len(line[0])) if has_names else cells[0]
-            click.echo("  ".join(cells))
+    full_lines = [line for line in lines if len(line) == len(headings)]
+    widths = [max(map(cell_len, column)) for column in zip(*full_lines, strict=True)]
+    name_width = min(max(cell_len(line[0]) for line in lines if len(line) > 1), WIDEST_NAME)
+    for name, *cells in lines:
+        if not cells or cell_len(name) > name_width:
+            click.echo(name)
+            name = ""
+        if not cells:
+            continue
+        if len(cells) == len(headings) - 1:
+            cells = [" " * (width - cell_len(cell)) + cell for cell, width in zip(cells, widths[1:], strict=True)]
+        padding = " " * (name_width - cell_len(name))
+        click.echo("  ".join([name + padding if has_names else padding + name, *cells]).rstrip())
 
 
 def show_method(summary: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from slabagg.numerics.arrays import Floats
 from slabagg.report.markup import Markup, number, shortened, tag
 
-LEFT, RIGHT, TOP, BOTTOM = 58, 18, 12, 42
+LEFT, RIGHT, TOP, BOTTOM = 58, 18, 12, 42  # margins, in pixels
 CLASS_COLOURS = ("c0", "c1", "c2", "c3", "c4")
 FARTHEST = 1e4  # in axis lengths: browsers mislay coordinates much beyond
 
@@ -24,16 +24,20 @@ class Axis:
     warp: Callable[[Floats], Floats] = np.asarray
 
     def share(self, values: ArrayLike) -> Floats:
-        """0 at the low end, and 1 at the high one."""
+        """Return the values' places along the axis: 0 at the low end, and 1 at the high one."""
         low, high = self.warp(np.array([self.low, self.high], float))
         with np.errstate(over="ignore"):
             return np.clip((self.warp(np.asarray(values, float)) - low) / (high - low), -FARTHEST, FARTHEST)
 
 
 def linear_axis(title: str, low: float, high: float, pad: float = 0.0) -> Axis:
+    """Return an axis with up to seven round ticks. `pad` is the share of its length to add at each end."""
     if not high - low > 1e-12 * abs(high):
-        low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
-    low, high = low - pad * (high - low), high + pad * (high - low)
+        low -= (abs(low) or 1) / 2
+        high += (abs(high) or 1) / 2
+    padding = pad * (high - low)
+    low -= padding
+    high += padding
     power = 10.0 ** math.floor(math.log10((high - low) / 5))
     step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= 6)
     values = [count * step for count in range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)]
@@ -42,15 +46,16 @@ def linear_axis(title: str, low: float, high: float, pad: float = 0.0) -> Axis:
 
 
 def log_axis(title: str, high: float) -> Axis:
-    """From 1."""
+    """Return a logarithmic axis from 1."""
     powers = range(math.floor(math.log10(high)) + 1)
     return Axis(title, 1, max(high, 2), {10.0**power: _tick(10.0**power) for power in powers}, np.log)
 
 
 def signed_log_axis(title: str, low: float, high: float) -> Axis:
-    """Logarithmic over the top three powers of ten, and linear around 0."""
+    """Return an axis that is logarithmic over the top three powers of ten, and linear around 0."""
     unit = 10.0 ** (math.floor(math.log10(max(-low, high) or 1)) - 2)
-    low, high = min(1.5 * low, 0), max(1.6 * high, unit)
+    low = min(1.5 * low, 0)
+    high = max(1.6 * high, unit)
     values = [sign * unit * 10**power for sign in (-1, 1) for power in range(4)]
     ticks = {value: _tick(value) for value in (0.0, *values) if low <= value <= high}
     return Axis(title, low, high, ticks, lambda values: np.arcsinh(values / unit))
@@ -69,7 +74,7 @@ class Chart:
     _marks: list[Markup] = field(default_factory=list)
 
     def pixels(self, x: ArrayLike, y: ArrayLike) -> Floats:
-        """(n, 2), from the top left corner of the plotting area."""
+        """Return points (n, 2), measured from the top left corner of the plotting area."""
         across, up = np.broadcast_arrays(self.x.share(x), self.y.share(y))
         return np.column_stack([across * self._size[0], (1 - up) * self._size[1]])
 
@@ -80,7 +85,7 @@ class Chart:
         self.shape(np.vstack([self.pixels(x, upper), self.pixels(x, lower)[::-1]]), style)
 
     def shape(self, corners: Floats, style: str) -> None:
-        """`corners` are in pixels."""
+        """Draw a polygon whose `corners` are in pixels."""
         self._marks.append(tag("path", d=_outline(corners) + "Z", class_=f"shape {style}"))
 
     def dots(self, x: ArrayLike, y: ArrayLike, style: str, size: float) -> None:
@@ -88,7 +93,7 @@ class Chart:
         self._marks.append(tag("path", d=strokes, class_=f"dots {style}", stroke_width=float(size)))
 
     def figure(self, title: str, legend: Sequence[tuple[str, str]] = (), note: str | None = None) -> Markup:
-        """`legend` has pairs of a style and its meaning."""
+        """Return the finished chart. `legend` has pairs of a style and its meaning."""
         width, height = self._size
         area = tag("svg", *self._marks, width=width, height=height)  # an inner svg clips its content
         drawing = tag("g", *self._axes(), area, transform=f"translate({LEFT} {TOP})")
@@ -106,7 +111,8 @@ class Chart:
         return self.width - LEFT - RIGHT, self.height - TOP - BOTTOM
 
     def _axes(self) -> list[Markup]:
-        (width, height), parts = self._size, []
+        width, height = self._size
+        parts = []
         for value, label in self.y.ticks.items():
             down = float((1 - self.y.share(value)) * height)
             parts.append(tag("path", d=f"M0 {down:.1f}h{width}", class_="grid"))

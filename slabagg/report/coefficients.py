@@ -1,94 +1,102 @@
 """Coefficients with their intervals, the clearest first."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from slabagg.report.effects import ODDS_RATIOS, ClassTerms, Effect
+from slabagg.report.effects import ClassTerms, Effect, Effects
+from slabagg.report.figures import figure_cells, figure_headings
+from slabagg.report.findings import reading_notes
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, join, number, percent, section, shortened, table, tag
+from slabagg.report.markup import Markup, folded, join, section, shortened, table, tag
 from slabagg.storage.details import NORMAL_QUANTILE_975
 
-MOST_SHOWN, MOST_SHOWN_FOR_MANY = 30, 120
-BAR_WIDTH = 140
+MOST_SHOWN = 120
+UNFOLDED_ROWS = 16
+UNFOLDED_CLASSES = 2
+FOREST_WIDTH = 140
 FARTHEST_Z = 12
 
 
 def coefficients_section(folder: Folder) -> Markup | None:
     if (effects := folder.effects) is None:
         return None
-    shown = effects.shown(MOST_SHOWN_FOR_MANY if folder.has_many_classes else MOST_SHOWN, clearest_first=True)
-    reach = min(np.abs(effects.z).max(), FARTHEST_Z) + NORMAL_QUANTILE_975 + 0.3
-    method = folder.facts.get("intervals")
-    sentences = [
-        f"A coefficient is what one more unit of a feature adds to {folder.score_title}, with the others held still"
-        + (", and its odds ratio is what that multiplies the odds by." if effects.has_odds else "."),
-        "Since units differ, each bar is scaled to its own uncertainty: the farther from the line, the clearer the "
-        "direction. Features that move together can each look unclear, and still predict well as a group.",
-    ]
-    curved = "A numeric column's coefficient is only the straight part of its curve: judge it by the curve, below."
-    more = [method, curved * ("curves" in folder.details), effects.omission(shown)]
-    headings = ["feature", "lowers · raises", "coefficient", "95% interval" if method else "95% credible interval"]
-    headings += ["odds ratio", "95% interval"] * effects.has_odds
-    headings += ["importance"] * ("importance" in effects.table.column_names)
-    headings += ["in the model"] * ("model" in effects.table.column_names)
-    forests = (_forest(own, headings, reach, effects.has_odds) for own in shown)
-    note = tag("p", " ".join(filter(None, more)).replace("`", ""), class_="about")
-    return section("Which features matter?", " ".join(sentences), note, *forests)
+    shown = effects.shown(MOST_SHOWN, clearest_first=True)
+    sentences = []
+    if shown and effects.has_intervals:
+        sentences = [
+            f"A coefficient is what one more unit of a feature adds to {folder.score_title}, with the others held "
+            "still. Each bar is scaled to its own uncertainty: the farther from the line, the clearer the direction. "
+            "Features that move together can each look unclear, and still predict well as a group.",
+            folder.facts.get("intervals", "The intervals are credible intervals."),
+        ]
+    notes = [*reading_notes(effects), effects.omission(shown).replace("`", "")]
+    paragraphs = [tag("p", " ".join(texts), class_="about") for texts in (sentences, notes) if any(texts)]
+    forests = [_forest(effects, class_terms) for class_terms in shown]
+    if len(forests) > UNFOLDED_CLASSES + 1:
+        rest = forests[UNFOLDED_CLASSES:]
+        forests[UNFOLDED_CLASSES:] = [folded(f"{len(rest)} more classes", *rest)]
+    return section("How large is each effect?", None, *paragraphs, *forests)
 
 
-def _forest(shown: ClassTerms, headings: list[str], reach: float, has_odds: bool) -> Markup:
-    rows: list[list[Any]] = []
+def _forest(effects: Effects, shown: ClassTerms) -> Markup:
+    """Return one class's table, folded if it is long."""
+    headings = ["feature", *figure_headings(effects)]
+    if effects.has_intervals:
+        headings.insert(1, "lowers · raises")
+    has_importance = "importance" in effects.table.column_names
+    if has_importance:
+        headings.append("importance")
+    # The farthest bar ends just inside the drawing.
+    reach = min(np.abs(effects.z).max(initial=0.0), FARTHEST_Z) + NORMAL_QUANTILE_975 + 0.3
+
+    def row(effect: Effect, is_level: bool) -> list[Any]:
+        label = tag("span", shortened(effect.label, 80), class_="level" if is_level else None)
+        cells: list[Any] = list(figure_cells(effects, effect))
+        if len(cells) == 1 and (effects.has_intervals or effect.curve):
+            return [label, tag("i", cells[0])]
+        if effects.has_intervals:
+            cells.insert(0, None if effect.is_intercept else _interval_bar(effect.z, reach))
+        if has_importance:
+            cells.append(None if effect.is_intercept else f"{effect.figures['importance']:.0%}")
+        return [label, *cells]
+
+    rows = []
     for heading, members in shown.terms:
-        rows += [[tag("b", shortened(heading, 160))]] if heading else []
-        for effect in members:
-            label = tag("span", shortened(effect.label, 80), class_="level" if heading else None)
-            rows.append(_row(label, effect, _bar(np.clip(effect.z, -FARTHEST_Z, FARTHEST_Z), reach), has_odds))
+        if heading:
+            rows.append([tag("b", shortened(heading, 160))])
+        rows += [row(effect, is_level=bool(heading)) for effect in members]
     if shown.intercept:
-        rows.append(_row(shown.intercept.label, shown.intercept, None, has_odds))
+        rows.append(row(shown.intercept, is_level=False))
+    numeric = range(2 if effects.has_intervals else 1, len(headings))
+    style = "forest" if effects.has_intervals else "forest narrow"
     title = None if shown.name is None else tag("h3", f"Class “{shortened(shown.name, 60)}”")
-    return join([title, tag("div", table(headings, rows, range(2, len(headings))), class_="forest")])
+    return join([title, tag("div", *_folded_tables(headings, rows, numeric), class_=style)])
 
 
-def _row(label: str, effect: Effect, bar: Markup | None, has_odds: bool) -> list[Any]:
-    stored = effect.figures
-    estimate, sd = stored["estimate"], stored["sd"]
-    digits = _digits(abs(estimate), sd)
-    interval = f"{number(stored['low'], digits)} to {number(stored['high'], digits)}"
-    odds: list[str | None] = [None, None] * has_odds
-    if "odds_ratio" in stored:
-        ratio, low, high = (_ratio(stored[name], _digits(1, sd)) for name in ODDS_RATIOS)
-        odds = [ratio, f"{low} to {high}"]
-    if math.isinf(stored["high"]) or stored["low"] == estimate == stored["high"] == 0:
-        interval, bar = "not determined" if math.isinf(stored["high"]) else "", None
-        odds[1:] = [None] * has_odds
-    row = [label, bar, number(estimate, digits), interval, *odds]
-    if "importance" in stored:
-        row.append(None if stored["importance"] is None else percent(stored["importance"]))
-    if "model" in stored:
-        row.append(number(stored["model"], digits))
-    return row
+def _folded_tables(headings: list[str], rows: list[list[Any]], numeric: range) -> list[Markup]:
+    if len(rows) <= UNFOLDED_ROWS * 5 // 4:
+        return [table(headings, rows, numeric)]
+    ends_in_heading = len(rows[UNFOLDED_ROWS - 1]) == 1
+    cut = UNFOLDED_ROWS - 1 if ends_in_heading else UNFOLDED_ROWS
+    rest = folded(f"{len(rows) - cut} more rows", table(headings, rows[cut:], numeric))
+    return [table(headings, rows[:cut], numeric), rest]
 
 
-def _digits(size: float, sd: float) -> int:
-    """Enough to tell the ends of a narrow interval apart."""
-    return int(np.clip(np.nan_to_num(np.log10(max(size / sd, 1))) + 2, 3, 8)) if sd else 3
-
-
-def _ratio(value: float, digits: int) -> str:
-    return "∞" if math.isinf(value) else f"{value:.2g}" if value >= 1e6 else number(value, digits)
-
-
-def _bar(z: float, reach: float) -> Markup:
-    centre, half = BAR_WIDTH / 2 * (1 + z / reach), BAR_WIDTH / 2 * NORMAL_QUANTILE_975 / reach
-    colour = "muted" if abs(z) <= NORMAL_QUANTILE_975 else "c1" if z > 0 else "c0"
+def _interval_bar(z: float, reach: float) -> Markup:
+    """Draw a 95% interval in units of its standard error, on an axis from -reach to reach."""
+    middle = FOREST_WIDTH / 2
+    centre = middle * (1 + np.clip(z, -FARTHEST_Z, FARTHEST_Z) / reach)
+    half = middle * NORMAL_QUANTILE_975 / reach
+    colour = "muted"
+    if abs(z) > NORMAL_QUANTILE_975:
+        colour = "c1" if z > 0 else "c0"
     return tag(
         "svg",
-        tag("path", d=f"M{BAR_WIDTH / 2} 0v26", class_="line muted thin"),
+        tag("path", d=f"M{middle} 0v26", class_="line muted thin"),
         tag("path", d=f"M{centre - half:.1f} 13h{2 * half:.1f}", class_=f"line {colour}"),
         tag("path", d=f"M{centre:.1f} 13h.1", class_=f"dots solid {colour}", stroke_width=8),
-        width=BAR_WIDTH,
+        width=FOREST_WIDTH,
         height=26,
         aria_hidden="true",
     )

@@ -4,7 +4,7 @@ from itertools import islice
 from typing import Any
 
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, join, number, section, table, tag
+from slabagg.report.markup import Markup, folded, join, number, section, table, tag
 from slabagg.report.slabs import slabs_subsection
 from slabagg.report.weights import weights_subsection
 
@@ -26,9 +26,11 @@ MEANINGS = {
     "regret_checks": "times the regret so far was measured",
     "headline": "in short",
 }
-SHOWN_ELSEWHERE = {"choice", "settings", "features", "classes", "notices", "warnings", "families", "checkpoints"}
-SHOWN_ELSEWHERE |= {"comparator_gap_cause", "not_certified_because", "category_columns", "compared_with", "new_rows"}
-SHOWN_ELSEWHERE |= {"data", "label", "intervals"}
+SHOWN_ELSEWHERE = {
+    *("choice", "settings", "features", "classes", "notices", "warnings", "weight_notices", "families", "checkpoints"),
+    *("comparator_gap_cause", "not_certified_because", "category_columns", "compared_with", "new_rows", "drift"),
+    *("data", "label", "intervals", "importance", "odds_steps"),
+}
 
 
 def diagnostics_section(folder: Folder) -> Markup:
@@ -36,26 +38,24 @@ def diagnostics_section(folder: Folder) -> Markup:
     general = {name: summary[name] for name in SETTINGS if name in summary}
     general |= {name: value for name, value in folder.facts.items() if name not in SHOWN_ELSEWHERE}
     families = {name: facts for name, facts in folder.facts.get("families", {}).items() if facts}
-    # The squared loss's posteriors are Gaussian to begin with.
-    is_exact = not folder.classes and summary["sampler"] == "gaussian"
-    return section(
-        "How was it computed?",
-        f"{folder.facts['choice']} {'' if is_exact else SAMPLERS.get(summary['sampler'], '')}",
-        tag(
-            "div",
-            _facts("This run" if folder.is_run else "This fit", general),
-            tag("div", *(_facts(name.capitalize(), facts) for name, facts in families.items())),
-            class_="columns facts",
-        ),
-        *(
-            _records(f"{family.capitalize()}: {_name(name)}", value)
-            for family, facts in families.items()
-            for name, value in facts.items()
-            if _is_records(value)
-        ),
-        weights_subsection(folder),
-        slabs_subsection(folder),
+    explanation = folder.facts["choice"]
+    is_exact = not folder.classes and summary["sampler"] == "gaussian"  # the squared loss's posteriors are Gaussian
+    if not is_exact:
+        explanation += f" {SAMPLERS.get(summary['sampler'], '')}"
+    tables = tag(
+        "div",
+        _facts("This run" if folder.is_run else "This fit", general),
+        tag("div", *(_facts(name.capitalize(), facts) for name, facts in families.items())),
+        class_="columns facts",
     )
+    records = [
+        _records(f"{family.capitalize()}: {_name(name)}", value)
+        for family, facts in families.items()
+        for name, value in facts.items()
+        if _is_records(value)
+    ]
+    details = folded("Settings and diagnostics", tables, *records)
+    return section("How was it computed?", explanation, details, weights_subsection(folder), slabs_subsection(folder))
 
 
 def _facts(title: str, facts: dict[str, Any]) -> Markup:
@@ -89,5 +89,6 @@ def _value(value: Any) -> str:
     if isinstance(value, int | float) or value is None:
         return number(value)
     if isinstance(value, list):
-        return ", ".join(map(_value, value[:MOST_ITEMS])) + ", …" * (len(value) > MOST_ITEMS) or "none"
+        text = ", ".join(map(_value, value[:MOST_ITEMS])) or "none"
+        return f"{text}, …" if len(value) > MOST_ITEMS else text
     return str(value)

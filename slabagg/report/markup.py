@@ -1,6 +1,7 @@
 """HTML and SVG from text. Only what `tag` returns counts as markup, so whatever comes from data is escaped."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
@@ -13,20 +14,49 @@ class Markup(str):
     """Text that is already HTML."""
 
 
+# The policy has the browser enforce that the page runs and loads nothing.
+_META = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+)
+
+
+def printable(text: str) -> str:
+    """Return the text on one line, with control characters spelled out: some of them reverse or hide what follows."""
+    if text.isprintable():
+        return text
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    if character.isspace():
+        return " "
+    return repr(character)[1:-1]
+
+
 def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
-    """An element. Children that are None are left out. `class_` and `text_anchor` stand for class and text-anchor."""
-    pairs = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{escape(f"{value:.1f}" if isinstance(value, float) else str(value))}"'
-        for key, value in attributes.items()
-        if value is not None
-    )
+    """Return an element. None is left out, and `class_` and `text_anchor` stand for class and text-anchor."""
+    pairs = "".join(_attribute(key, value) for key, value in attributes.items() if value is not None)
     return Markup(f"<{name}{pairs}>{join(children)}</{name}>")
 
 
+def _attribute(key: str, value: Any) -> str:
+    name = key.rstrip("_").replace("_", "-")
+    text = f"{value:.1f}" if isinstance(value, float) else str(value)
+    return f' {name}="{escape(printable(text))}"'
+
+
 def join(children: Iterable[Any]) -> Markup:
-    return Markup(
-        "".join(child if isinstance(child, Markup) else _text(str(child)) for child in children if child is not None)
-    )
+    """Return the children end to end, with all but markup escaped, and None left out."""
+    return Markup("".join(_as_markup(child) for child in children if child is not None))
+
+
+def _as_markup(child: Any) -> str:
+    if isinstance(child, Markup):
+        return child
+    return escape(shortened(printable(str(child)), LONGEST_TEXT))
 
 
 def section(title: str, explanation: str | None, *content: Any) -> Markup:
@@ -37,23 +67,32 @@ def subsection(title: str, explanation: str, *content: Any) -> Markup:
     return join([tag("h3", title), tag("p", explanation, class_="about"), *content])
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Sequence[int] = ()) -> Markup:
-    """The columns in `numeric` are aligned to the right. A row of one cell spans them all."""
+def folded(title: str, *content: Any) -> Markup:
+    """Return content that stays hidden until its title is clicked."""
+    return tag("details", tag("summary", title), *content)
 
-    def line(cell: str, values: Sequence[Any]) -> Markup:
-        if len(values) == 1 < len(headings):
-            return tag("tr", tag(cell, values[0], colspan=len(headings)))
-        return tag("tr", *(tag(cell, value, class_="n" if at in numeric else None) for at, value in enumerate(values)))
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Sequence[int] = ()) -> Markup:
+    """Return a table whose `numeric` columns are aligned to the right. A short row's last cell spans the rest."""
+
+    def line(kind: str, values: Sequence[Any]) -> Markup:
+        cells = [tag(kind, value, class_="n" if at in numeric else None) for at, value in enumerate(values)]
+        if len(values) < len(headings):
+            cells[-1] = tag(kind, values[-1], colspan=len(headings) - len(values) + 1)
+        return tag("tr", *cells)
 
     head = line("th", headings) if headings else None
     return tag("div", tag("table", head, *(line("td", row) for row in rows)), class_="table")
 
 
 def number(value: float | None, digits: int = 3) -> str:
+    """Return so many significant digits, or all those of a whole part that is longer."""
     if value is None or not math.isfinite(value):
         return "unknown"
-    is_long = 10**digits - 0.5 <= abs(value) < 1e12 or (isinstance(value, int) and abs(value) < 1e12)
-    return (f"{value:,.0f}" if is_long else f"{value + 0:.{digits}g}").replace("-", "−")
+    is_whole = isinstance(value, int) or abs(value) >= 10**digits - 0.5
+    if is_whole and abs(value) < 1e12:
+        return f"{value:,.0f}".replace("-", "−")
+    return f"{value + 0:.{digits}g}".replace("-", "−")  # adding 0 turns -0.0 into 0.0
 
 
 def percent(share: float) -> str:
@@ -64,21 +103,27 @@ def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
-def _text(text: str) -> str:
-    """Control characters, some of which reverse the text that follows, are spelled out."""
-    visible = (char if char.isprintable() else " " if char.isspace() else repr(char)[1:-1] for char in text)
-    return escape(shortened("".join(visible), LONGEST_TEXT))
-
-
-# The policy has the browser enforce that the page runs and loads nothing.
-_META = Markup(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
-)
-
-
 def document(title: str, *content: Any) -> str:
-    """A whole page, with the style sheet inside it."""
-    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
-    head = tag("head", _META, tag("title", title), tag("style", style))
-    return f"<!doctype html>\n{tag('html', head, tag('body', tag('main', *content)), lang='en')}\n"
+    """Return a whole page, with the style sheet inside it."""
+    head = tag("head", _META, tag("title", title), tag("style", Markup(_style_sheet())))
+    body = tag("body", tag("main", *content))
+    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def fragment(*content: Any) -> str:
+    """Return a piece for someone else's page, such as a notebook's, with styles that apply only within it."""
+    scoped = re.sub(r"^( *)([^@\s/-][^{}\n]*) \{", _scoped_rule, _style_sheet(), flags=re.MULTILINE)
+    return str(tag("div", tag("style", Markup(scoped)), *content, class_="slabagg"))
+
+
+def _scoped_rule(rule: re.Match[str]) -> str:
+    indent, selectors = rule.groups()
+    scoped = []
+    for selector in selectors.split(", "):
+        is_container = selector in (":root", "body", "main")
+        scoped.append("div.slabagg" if is_container else f"div.slabagg {selector}")
+    return f"{indent}{', '.join(scoped)} {{"
+
+
+def _style_sheet() -> str:
+    return files(__package__).joinpath("style.css").read_text(encoding="utf-8")

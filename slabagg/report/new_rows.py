@@ -1,22 +1,26 @@
-"""A fit's own estimate of its loss on new rows."""
+"""A fit's estimate of its scores on new rows."""
 
 from typing import Any, NamedTuple
 
 
 class NewRows(NamedTuple):
+    """The fields are the keys of `new_rows` in a model's diagnostics. Older models have only the first four."""
+
     method: str
     loss: float  # a row
     baseline: float
     rows: float
+    auc: float | None = None
+    accuracy: float | None = None
 
     @classmethod
     def of(cls, summary: dict[str, Any]) -> "NewRows | None":
-        """None if the fit made no estimate."""
+        """Return None if the fit made no estimate."""
         found = summary["diagnostics"].get("new_rows")
         if not found or found["loss"] is None or found["baseline"] is None:
             return None
-        return cls(*(found[key] for key in ("method", "loss", "baseline", "rows")))
+        return cls(**{key: found[key] for key in cls._fields if key in found})
 
     @property
     def sentence(self) -> str:
-        return f"The loss on new rows is estimated by {self.method}, on {self.rows:,.0f} rows."
+        return f"The scores on new rows are estimated by {self.method}, on {self.rows:,.0f} rows."

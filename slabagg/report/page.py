@@ -2,11 +2,12 @@
 
 from slabagg.errors import InputError
 from slabagg.places import Place, reading
-from slabagg.report.calibration import calibration_section, measure_calibration, stored_calibration
+from slabagg.report.calibration import calibration_of, calibration_section
 from slabagg.report.coefficients import coefficients_section
 from slabagg.report.curves import curves_section
 from slabagg.report.diagnostics import diagnostics_section
 from slabagg.report.folder import Folder
+from slabagg.report.importance import importance_section
 from slabagg.report.markup import document
 from slabagg.report.regret import regret_section
 from slabagg.report.slabs import data_section
@@ -33,7 +34,8 @@ def write_report(source: str, out: str | None) -> str:
 
 def write_coefficients(source: str, out: str, overwrite: bool) -> str:
     """Write all coefficients as CSV, and return where. Unlike a page, it cannot show that it was edited."""
-    place, target = Place.of(source), Place.of(out)
+    place = Place.of(source)
+    target = Place.of(out)
     with reading(place):
         if (effects := Folder.open(place).effects) is None:
             raise InputError(f"{place.name} has no coefficients.parquet")
@@ -44,10 +46,12 @@ def write_coefficients(source: str, out: str, overwrite: bool) -> str:
 
 
 def render(folder: Folder) -> str:
-    calibration = measure_calibration(folder) if folder.is_run else stored_calibration(folder)
+    """Return the whole page."""
+    calibration = calibration_of(folder)
     return document(
         " · ".join(filter(None, ["slabagg report", folder.facts.get("data")])),
         header(folder, calibration),
+        importance_section(folder),
         coefficients_section(folder),
         curves_section(folder),
         calibration_section(folder, calibration),

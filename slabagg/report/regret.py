@@ -16,16 +16,18 @@ def regret_section(folder: Folder) -> Markup | None:
     rows[1:] += 1
     finite = np.isfinite(ours) & np.isfinite(best)
     time = linear_axis("rows seen", 0, rows[-1])
-    rows, ours, best = rows[finite], ours[finite], best[finite]
+    rows, ours, best = (values[finite] for values in (rows, ours, best))
 
     losses = Chart(time, linear_axis("total loss", 0, 1.06 * max(ours.max(), best.max())), height=250)
     losses.band(rows, best, ours, "c0 faint")
     losses.line(rows, best, "muted")
     losses.line(rows, ours, "c0")
 
-    regret, bound = ours - best, folder.summary["regret_bound"]
+    regret = ours - best
+    bound = folder.summary["regret_bound"]
     axis = signed_log_axis("regret (logarithmic scale)", regret.min(), max(regret.max(), bound or 0))
-    gap, legend = Chart(time, axis, height=250), [("c0", "regret so far")]
+    gap = Chart(time, axis, height=250)
+    legend = [("c0", "regret so far")]
     gap.band(rows, 0, regret, "c0 faint")
     gap.line(rows, regret, "c0")
     if bound is not None:

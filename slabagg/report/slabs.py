@@ -23,27 +23,31 @@ class Scatter:
     """The sampled rows that fit on a chart. With one feature, the label is the second axis."""
 
     def __init__(self, folder: Folder) -> None:
-        self.names, self.classes = folder.facts["features"], folder.classes
-        rows, y = folder.column("sample", "row"), folder.column("sample", "y")
+        self.names = folder.facts["features"]
+        self.classes = folder.classes
+        rows = folder.column("sample", "row")
+        y = folder.column("sample", "y")
         across = folder.column("sample", "x0")
         if len(self.names) == 2:
             up = folder.column("sample", "x1")
             vertical = _data_axis(self.names[1], up)
         elif folder.has_many_classes:
             up = np.nan_to_num(y, nan=-1) + np.random.default_rng(0).uniform(-0.25, 0.25, len(y))
-            vertical = Axis("", -0.5 - np.isnan(y).any(), len(self.classes) - 0.5, dict(enumerate(self.classes)))
+            lowest = -1 if np.isnan(y).any() else 0  # where the rows with no label are drawn
+            vertical = Axis("", lowest - 0.5, len(self.classes) - 0.5, dict(enumerate(self.classes)))
         elif self.classes:
             up = np.nan_to_num(y) + np.random.default_rng(0).uniform(-0.25, 0.25, len(y))
             vertical = Axis("", -1.5, 1.5, {-1: self.classes[0], 1: self.classes[1]})
         else:
-            up, vertical = y, _data_axis("label", y)
+            up = y
+            vertical = _data_axis("label", y)
         self.axes = _data_axis(self.names[0], across), vertical
         shares = np.array([self.axes[0].share(across), vertical.share(up)])
         visible = ((shares >= 0) & (shares <= 1)).all(axis=0)
-        self.rows, self.across, self.up, self.y = rows[visible], across[visible], up[visible], y[visible]
+        self.rows, self.across, self.up, self.y = (values[visible] for values in (rows, across, up, y))
 
     def draw(self, chart: Chart) -> list[tuple[str, str]]:
-        """Returns the legend."""
+        """Draw the rows, and return the legend."""
         if len(self.classes or ()) > 2:
             groups = [(CLASS_COLOURS[k], name, self.y == k) for k, name in enumerate(self.classes)]
         elif self.classes:
@@ -62,7 +66,8 @@ class Scatter:
 def data_section(folder: Folder) -> Markup | None:
     if (scatter := _scatter(folder)) is None:
         return None
-    shown, rows = len(scatter.rows), folder.summary["rows"]
+    shown = len(scatter.rows)
+    rows = folder.summary["rows"]
     explanation = "Each dot is a row." if shown == rows else f"The dots are {shown:,} of the {rows:,} rows."
     figure = _fit_figure(folder, scatter)
     return section("What does the data look like?", explanation, tag("div", figure, class_="columns"))
@@ -71,7 +76,8 @@ def data_section(folder: Folder) -> Markup | None:
 def slabs_subsection(folder: Folder) -> Markup | None:
     if (scatter := _scatter(folder)) is None or not (experts := list(islice(_slab_experts(folder), MOST_SLABS))):
         return None
-    total, sentences = folder.total_log_weight(), []
+    total = folder.total_log_weight()
+    sentences = []
     figures = [_slab_figure(scatter, expert, math.exp(expert["log_weight"] - total)) for expert in experts]
     if any(expert["family"] == "anchored" for expert in experts):
         sentences.append("An anchored expert is all but certain of the label in the shaded regions.")
@@ -100,7 +106,7 @@ def _data_axis(title: str, values: Floats) -> Axis:
 def _fit_figure(folder: Folder, scatter: Scatter) -> Markup:
     chart = Chart(*scatter.axes)
     legend = scatter.draw(chart)
-    has_offset = folder.summary.get("encoding", {}).get("offset") is not None
+    has_offset = folder.encoding is not None and folder.encoding.offset is not None
     is_one_line = not (folder.has_many_classes or has_offset or "curves" in folder.details)
     if "coefficients" not in folder.details or not is_one_line or (len(scatter.names) == 2 and not folder.classes):
         return chart.figure("The rows", legend)
@@ -119,7 +125,7 @@ def _fit_figure(folder: Folder, scatter: Scatter) -> Markup:
 
 
 def _slab_experts(folder: Folder) -> Iterator[dict[str, Any]]:
-    """The heaviest experts that are certain of some rows and list them."""
+    """Yield the heaviest experts that are certain of some rows and list them."""
     if not (folder.is_run and folder.classes):
         return
     columns = ["family", "description", "log_weight", "certain_negative", "certain_positive"]
@@ -145,7 +151,7 @@ def _slab_figure(scatter: Scatter, expert: dict[str, Any], weight: float) -> Mar
 
 
 def region(points: Floats, inside: Bools, directions: int) -> tuple[Floats, bool]:
-    """The corners of a region that holds just the `inside` points, and whether it is a half-plane.
+    """Return the corners of a region that holds just the `inside` points, and whether it is a half-plane.
 
     Where an expert's two sides overlap it is certain of neither, so what is left of each may be only a convex hull.
     """
@@ -157,6 +163,7 @@ def region(points: Floats, inside: Bools, directions: int) -> tuple[Floats, bool
     best = np.argmax(nearest - farthest)
     if nearest[best] < farthest[best] - PIXEL_SLACK:
         return points[inside][list(dict.fromkeys(heights[inside].argmax(axis=0)))], False
-    normal, along = normals[best], normals[best, ::-1] * [-1, 1]
+    normal = normals[best]
+    along = normal[::-1] * [-1, 1]
     foot = normal * (nearest[best] + farthest[best]) / 2
     return foot + FAR * np.array([along, along + normal, normal - along, -along]), True

@@ -1,56 +1,70 @@
 """The top of the page: the outcome in a sentence, and the figures behind it."""
 
+import math
+import re
+from typing import NamedTuple
+
 from slabagg.online.certificate.verdict import Verdict
 from slabagg.report.calibration import Calibration
-from slabagg.report.findings import Skill, absent_bound, target, warnings_of, what_matters
+from slabagg.report.findings import Score, Skill, absent_bound, target, warnings_of, what_matters
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, number, percent, shortened, tag
+from slabagg.report.markup import Markup, folded, number, percent, shortened, tag
 from slabagg.report.new_rows import NewRows
 from slabagg.tables.cells import counted
 
 MOST_NOTICES = 12
+# Notices are stored as text, by earlier releases too, so these know them by their wording.
+_GAP_NOTICE = re.compile(r"(?:^column .* is missing|^no label) in ([\d,]+) rows?: ", re.DOTALL)
+_DATE_NOTICE = " holds dates or times, which count as a number of days"
+
+
+class _Headline(NamedTuple):
+    sentence: str
+    detail: Markup
+    tiles: list[Markup]
 
 
 def header(folder: Folder, calibration: Calibration | None) -> Markup:
     source = folder.facts.get("data") or folder.place.path.rpartition("/")[2]
     about = [f"slabagg {'run' if folder.is_run else 'model'}", shortened(source, 60), target(folder.summary)]
-    skill = Skill.of(folder.summary)
-    sentence, detail, tiles = _run(folder, skill, calibration) if folder.is_run else _model(folder, skill)
-    if skill:
-        baseline = f"{skill.constant} alone: {number(skill.baseline)}"
-        tiles.insert(0, _tile(f"{skill.title.capitalize()} a row", number(skill.loss), baseline))
-    matters = what_matters(folder.effects, folder.encoding, folder.has_curves) if folder.effects else None
+    headline = _run_headline(folder, calibration) if folder.is_run else _model_headline(folder)
+    matters = None
+    if folder.effects:
+        phrase = what_matters(folder.effects, folder.encoding, folder.has_curves)
+        matters = tag("p", tag("b", "What matters: "), f"{phrase}.", class_="matters")
     return tag(
         "header",
-        tag("p", " · ".join(about), class_="eyebrow"),
-        tag("h1", sentence),
-        matters and tag("p", tag("b", "What matters: "), f"{matters}.", class_="matters"),
-        detail,
-        tag("div", *tiles, class_="tiles"),
-        _attention(folder),
+        tag("p", " · ".join(filter(None, about)), class_="eyebrow"),
+        tag("h1", headline.sentence),
+        matters,
+        headline.detail,
+        tag("div", *headline.tiles, class_="tiles"),
+        *_notices(folder),
     )
 
 
-def _run(folder: Folder, skill: Skill | None, calibration: Calibration | None) -> tuple[str, Markup, list[Markup]]:
-    summary, labelled = folder.summary, folder.facts["labelled_rows"]
-    total, regret = summary["total_loss"], summary["regret"]
-    outcome = f", with {skill.comparison}" if skill else ""
-    sentence = f"Predicted {counted(summary['rows'], 'row')} one by one{outcome}."
+def _run_headline(folder: Folder, calibration: Calibration | None) -> _Headline:
+    summary = folder.summary
+    sentence = f"Predicted {counted(summary['rows'], 'row')} one by one"
     tiles = []
-    if calibration and folder.classes:
-        tiles.append(_tile("Predicted right", percent(calibration.accuracy), "each before its label was seen"))
-    elif total is not None and labelled:
-        tiles.append(_tile("Typical error", number((total / labelled) ** 0.5), "root mean square"))
-    tiles.append(_tile("Total loss", number(total), f"on {counted(labelled, 'label')}"))
+    if skill := Skill.of(summary):
+        score = Score.of_summary(summary)
+        if calibration and not math.isnan(calibration.auc):
+            score = Score.of_auc(calibration.auc)
+        sentence += f", with {skill.outcome(score)}"
+        tiles = _skill_tiles(folder, skill, score)
+        if calibration and folder.classes:
+            tiles.append(_tile("Predicted right", percent(calibration.accuracy), "each before its label was seen"))
+    labels = counted(folder.facts["labelled_rows"], "label")
+    tiles.append(_tile("Total loss", number(summary["total_loss"]), f"on {labels}"))
     if cause := absent_bound(summary):
-        return sentence, tag("p", f"No certificate of the regret applies: {cause}."), tiles
-    verdict, bound = Verdict.of(summary), summary["regret_bound"]
-    share = f"{percent(regret / bound)} of the bound" if verdict.is_within and regret > 0 else ""
-    tiles += [
-        _tile("Best in hindsight", number(summary["comparator_loss"]), f"no {folder.comparator_kind} loses less"),
-        _tile("Regret", number(regret), share),
-    ]
-    return sentence, _certificate(folder, verdict), tiles
+        return _Headline(f"{sentence}.", tag("p", f"No certificate of the regret applies: {cause}."), tiles)
+    verdict = Verdict.of(summary)
+    remark = f"the best in hindsight loses {number(summary['comparator_loss'])}"
+    if verdict.is_within and summary["regret"] > 0:
+        remark = f"{percent(summary['regret'] / summary['regret_bound'])} of the bound"
+    tiles.append(_tile("Regret", number(summary["regret"]), remark))
+    return _Headline(f"{sentence}.", _certificate(folder, verdict), tiles)
 
 
 def _certificate(folder: Folder, verdict: Verdict) -> Markup:
@@ -64,36 +78,71 @@ def _certificate(folder: Folder, verdict: Verdict) -> Markup:
         badge = tag("b", "Certified", class_="badge good")
         reason = "It is a fact about this run, not a promise about other data."
     else:
-        badge, reason = tag("b", "Not certified", class_="badge warn"), f"{verdict.reason.capitalize()}."
+        badge = tag("b", "Not certified", class_="badge warn")
+        reason = f"{verdict.reason.capitalize()}."
     return tag("p", badge, f"{cost}. {reason} {verdict.caveat}".strip())
 
 
-def _model(folder: Folder, skill: Skill | None) -> tuple[str, Markup, list[Markup]]:
-    summary, effects = folder.summary, folder.effects
+def _model_headline(folder: Folder) -> _Headline:
+    summary = folder.summary
+    effects = folder.effects
     fitted = f"Fitted to {counted(summary['rows'], 'row')}"
     tiles = [_tile("Rows", number(summary["rows"]), "in any order")]
     if effects:
         tiles.append(_tile("Features", number(effects.n_features), "after encoding"))
-    if effects and effects.has_intervals:
-        clear = int(effects.is_clear.sum())
-        fitted += f", this model finds a clear direction for {clear:,} of its {counted(effects.n_features, 'feature')}"
-        which = "some" if folder.has_many_classes else "the"
-        tiles.append(_tile("Clear directions", number(clear), f"{which} 95% interval excludes 0"))
-    if skill and (new_rows := NewRows.of(summary)):
-        detail = f"{fitted}. {new_rows.sentence} To measure it on held-out rows, use slabagg evaluate."
-        return f"On new rows, expect {skill.comparison}.", tag("p", detail), tiles
-    detail = "This fit has no estimate of how well it predicts. For that, use slabagg evaluate on held-out rows."
-    return f"{fitted}.", tag("p", detail), tiles
+    if effects and effects.has_intervals and not folder.curves:
+        n_clear = int(effects.is_clear.sum())
+        features = counted(effects.n_features, "feature")
+        fitted += f", this model finds a clear direction for {n_clear:,} of its {features}"
+    skill = Skill.of(summary)
+    new_rows = NewRows.of(summary)
+    if not skill or not new_rows:
+        detail = "This fit has no estimate of how well it predicts. For that, use slabagg evaluate on held-out rows."
+        return _Headline(f"{fitted}.", tag("p", detail), tiles)
+    score = Score.of_summary(summary)
+    detail = f"{fitted}. {new_rows.sentence} To measure them on held-out rows, use slabagg evaluate."
+    sentence = f"On new rows, expect {skill.outcome(score)}."
+    return _Headline(sentence, tag("p", detail), _skill_tiles(folder, skill, score) + tiles)
+
+
+def _skill_tiles(folder: Folder, skill: Skill, score: Score | None) -> list[Markup]:
+    tiles = [_tile(*score)] if score else []
+    if folder.classes:
+        baseline = f"{skill.constant} alone: {number(skill.baseline)}"
+        tiles.append(_tile(f"{skill.title.capitalize()} a row", number(skill.loss), baseline))
+    elif skill.baseline > 0:
+        tiles.append(_tile("R²", number(1 - skill.loss / skill.baseline), "the share of the variance explained"))
+    return tiles
 
 
 def _tile(name: str, value: str, remark: str) -> Markup:
     return tag("div", tag("span", name), tag("strong", value), tag("small", remark))
 
 
-def _attention(folder: Folder) -> Markup | None:
-    items = [tag("li", tag("b", "Warning: "), warning) for warning in warnings_of(folder.summary)]
-    notices = folder.facts["notices"]
-    items += [tag("li", notice[:1].upper() + notice[1:]) for notice in notices[:MOST_NOTICES]]
+def _notices(folder: Folder) -> list[Markup]:
+    """Return a box of what needs attention, and the routine notices folded."""
+    routine = []
+    unusual = []
+    for notice in folder.facts["notices"]:
+        (routine if _is_routine(notice, folder.summary["rows"]) else unusual).append(notice)
+    items = [tag("li", tag("b", "Warning: "), warning) for warning in warnings_of(folder.summary)] + _items(unusual)
+    parts = []
+    if items:
+        parts.append(tag("div", tag("b", "Needs attention"), tag("ul", *items), class_="notices"))
+    if routine:
+        parts.append(folded(f"{counted(len(routine), 'note')} on how the table was read", tag("ul", *_items(routine))))
+    return parts
+
+
+def _is_routine(notice: str, n_rows: int) -> bool:
+    """Return whether a notice is of dates, or of gaps in fewer than half of the rows."""
+    if gaps := _GAP_NOTICE.match(notice):
+        return 2 * int(gaps[1].replace(",", "")) < n_rows
+    return _DATE_NOTICE in notice
+
+
+def _items(notices: list[str]) -> list[Markup]:
+    items = [tag("li", notice[:1].upper() + notice[1:]) for notice in notices[:MOST_NOTICES]]
     if len(notices) > MOST_NOTICES:
-        items.append(tag("li", f"The folder's JSON file has {len(notices) - MOST_NOTICES:,} more."))
-    return tag("div", tag("b", "Needs attention"), tag("ul", *items), class_="notices") if items else None
+        items.append(tag("li", f"The summary's diagnostics have {len(notices) - MOST_NOTICES:,} more."))
+    return items

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from slabagg.report.chart import Chart, log_axis, share_axis
+from slabagg.report.chart import CLASS_COLOURS, Chart, log_axis, share_axis
 from slabagg.report.folder import Folder
 from slabagg.report.markup import Markup, percent, shortened, subsection, table, tag
 
 WEIGHT_PREFIX = "weight of "
 LEADERS = 6
-ANCHORED_LEADERS, ROWS_NAMED = 3, 12
-COLOURS = 5
+ANCHORED_LEADERS = 3
+ROWS_NAMED = 12
 FAMILIES = {
     "full slab": "one model of all rows, under the paper's very wide prior",
     "ladder": "models that range from cautious to bold",
@@ -33,9 +33,11 @@ def weights_subsection(folder: Folder) -> Markup | None:
     families = [name.removeprefix(WEIGHT_PREFIX) for name in columns]
     rows = folder.column("trace", "row") + 1
     chart = Chart(log_axis("rows seen (logarithmic scale)", rows[-1]), share_axis("share of the weight"))
-    below, legend = np.zeros(len(rows)), []
+    below = np.zeros(len(rows))
+    legend = []
     for at, (family, column) in enumerate(zip(families, columns, strict=True)):
-        share, colour = np.nan_to_num(folder.column("trace", column)), f"c{(len(families) - 1 - at) % COLOURS}"
+        share = np.nan_to_num(folder.column("trace", column))
+        colour = CLASS_COLOURS[(len(families) - 1 - at) % len(CLASS_COLOURS)]
         chart.band(rows, below, below + share, colour)
         legend.append((colour, f"{family}, {percent(share[-1])} at the end"))
         below = below + share
@@ -50,7 +52,7 @@ def weights_subsection(folder: Folder) -> Markup | None:
 
 
 def _leaders(folder: Folder) -> Markup | None:
-    """experts.parquet has the heaviest first."""
+    """Return a table of the heaviest experts, which experts.parquet has first."""
     batch = next(folder.stream("experts", ["family", "description", "log_weight"], LEADERS), None)
     if batch is None:
         return None
@@ -77,7 +79,7 @@ def _anchors(folder: Folder) -> Markup | None:
 
 
 def _anchored_experts(folder: Folder, columns: list[str]) -> Iterator[dict[str, Any]]:
-    """Those that list their certain rows, heaviest first."""
+    """Yield the anchored experts that list their certain rows, heaviest first."""
     for batch in folder.stream("experts", columns, 256):
         anchored = batch.filter(batch["anchors"].is_valid())
         listing = anchored.filter(anchored["certain_negative"].is_valid())

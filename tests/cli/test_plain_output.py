@@ -58,11 +58,13 @@ def test_predictions_that_do_not_beat_the_base_rate_get_a_warning(call):
     assert "Needs attentionWarning: The predictions do not beat" in page_of(call, "out")
 
 
-def test_on_separable_rows_intervals_do_not_say_what_matters(call):
+@pytest.mark.parametrize("command", ["fit", "run"])
+def test_separable_rows_get_findings_and_no_intervals(call, command):
     Path("apart.csv").write_text("idle,x,y\n" + "".join(f"{x % 3},{x / 1000},{x > 150}\n" for x in range(300)))
-    assert "the model relies most on x" in call("fit apart.csv --label y --out model")[1]
-    assert "the model relies most on x" in page_of(call, "model")
-    assert "many linear models separate the classes" in call("run apart.csv --label y --out out")[1]
+    _, out, err = call(f"{command} apart.csv --label y --out out")
+    for text in (out, page_of(call, "out")):
+        assert "x (raises; a likely leak)" in text and "idle (" not in text and "odds ratio" not in text
+    assert "'x' alone gives the label away" in err
 
 
 def test_a_wide_run_is_no_failure(call):

@@ -12,7 +12,7 @@ from commands import run_command
 
 from slabagg.errors import InputError
 from slabagg.places import Place
-from slabagg.report.calibration import measure_calibration
+from slabagg.report.calibration import calibration_of
 from slabagg.report.chart import linear_axis
 from slabagg.report.folder import Folder
 from slabagg.report.markup import number
@@ -145,7 +145,7 @@ def test_a_long_run_is_binned_into_a_small_page(result):
     pq.write_table(
         pa.table({"label": label, "p_positive": p, "loss": pa.array(p, mask=p == 0.5)}), result / "rounds.parquet"
     )
-    bins = measure_calibration(Folder.open(Place.of(result)))
+    bins = calibration_of(Folder.open(Place.of(result)))
     assert bins.counts.tolist() == [4 * repeats] * 2 and bins.observed.tolist() == [0.25, 1]
     assert bins.accuracy == 7 / 8
     assert bins.high[0] - bins.low[0] == pytest.approx(2 * 1.96 * (0.25 * 0.75 / (4 * repeats)) ** 0.5, rel=1e-3)
