@@ -14,8 +14,9 @@ Options = TypeVar("Options")
 
 
 def fill(options_type: type[Options], flags: dict[str, Any]) -> Options:
-    """A dataclass of options from the flags of the same names."""
-    return options_type(**{field.name: flags[field.name] for field in fields(options_type) if field.name in flags})  # type: ignore[arg-type]
+    """Build a dataclass of options from the flags of the same names."""
+    names = [field.name for field in fields(options_type)]  # type: ignore[arg-type]
+    return options_type(**{name: flags[name] for name in names if name in flags})
 
 
 def choice(name: str, help: str, without: str | None = None) -> Callable[[Command], Command]:
@@ -44,6 +45,9 @@ keep_option = _names("keep", "Columns to copy beside the predictions, such as id
 
 weight_option = click.option("--weight", metavar="COL", help="How many copies of itself each row counts as.")
 offset_option = click.option("--offset", metavar="COL", help="A column that is added to the score as it is.")
+trials_option = click.option(
+    "--trials", metavar="COL", help="The label counts the successes out of this many trials, or is their share."
+)
 
 column_options = _together(
     click.option("--label", required=True, metavar="COL", help="The column to predict."),
@@ -59,6 +63,9 @@ column_options = _together(
 text_options = _together(
     click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
     click.option("--delimiter", metavar="CHAR", help="What separates its fields."),
+    click.option(
+        "--quotes", type=click.Choice(["standard", "literal"]), help="Whether its quotation marks enclose values."
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
     click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How it writes a date such as 01/02/2024."),
     click.option("--header-line", type=click.IntRange(min=1), metavar="N", help="The line with its column names."),

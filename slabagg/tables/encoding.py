@@ -21,10 +21,12 @@ from slabagg.tables.readers.python_input import PositionalNames, as_table, posit
 from slabagg.tables.readers.source import Slice, TableSource, loose
 from slabagg.tables.readers.sparse_input import is_sparse, sparse_design
 from slabagg.tables.schema.checking import check_matrix, check_rows
-from slabagg.tables.schema.columns import CategoryColumn, Column, NumberColumn, SparseColumns
+from slabagg.tables.schema.columns import UNSEEN_GAP, CategoryColumn, Column, NumberColumn, SparseColumns
 from slabagg.tables.schema.labels import Labels
 from slabagg.tables.schema.lookup import UNSEEN
 from slabagg.tables.schema.notation import Notation
+from slabagg.tables.schema.single_cells import read_number
+from slabagg.tables.schema.trials import Trials
 
 LISTED_OF_MANY = 1000  # names in a summary, once the features are over MOST_COLUMNS
 UNSEEN_EXPANSION = 16  # how many times larger a slice may become when all its categories are unseen
@@ -59,6 +61,7 @@ class Encoding:
     # The columns of a training file, by which new rows are scored.
     label: str | None = field(default=None, compare=False)
     weight: str | None = field(default=None, compare=False)
+    trials: Trials | None = field(default=None, compare=False)
 
     @classmethod
     def of_sparse(cls, columns: SparseColumns, labels: Labels | None) -> "Encoding":
@@ -88,10 +91,23 @@ class Encoding:
     @cached_property
     def kinds(self) -> np.ndarray:
         """Each feature's `FeatureKind`."""
-        kinds = np.full(self.n_features, FeatureKind.SPARSE if self._is_sparse else FeatureKind.LEVEL, np.int8)
-        for at, column in () if self._is_sparse else self._numbers.items():
-            kinds[self.starts[at] : self.starts[at + 1]] = (FeatureKind.NUMBER, FeatureKind.GAP)[: column.n_features]
+        if self._is_sparse:
+            return np.full(self.n_features, FeatureKind.SPARSE, np.int8)
+        kinds = np.full(self.n_features, FeatureKind.LEVEL, np.int8)
+        for at, column in self._numbers.items():
+            kinds[self.starts[at]] = FeatureKind.NUMBER
+            if column.has_gaps:
+                kinds[self.starts[at] + 1] = FeatureKind.GAP
         return kinds
+
+    @cached_property
+    def shifts(self) -> Floats:
+        """What was subtracted from each feature to keep its digits, which is nearly always 0."""
+        shifts = np.zeros(self.n_features)
+        if not self._is_sparse:
+            for at, column in self._numbers.items():
+                shifts[self.starts[at]] = column.shift
+        return shifts
 
     @cached_property
     def name_array(self) -> pa.ChunkedArray:
@@ -99,9 +115,8 @@ class Encoding:
         if self._is_sparse:
             return pa.chunked_array([PositionalNames(self.n_features).array()])
         if not self.categories:
-            return pa.chunked_array(
-                [arrow.from_list([name for own in self._numbers.values() for name in own.features])]
-            )
+            names = [name for column in self._numbers.values() for name in column.features]
+            return pa.chunked_array([arrow.from_list(names)])
         return pa.chunked_array([column.feature_array for column in self.inputs], pa.string())
 
     @cached_property
@@ -130,21 +145,21 @@ class Encoding:
     @cached_property
     def slice_width(self) -> int:
         """The cells to allow for each row of a slice, since an unseen category fills all of a few levels."""
-        averaged = sum(own.n_features for own in self.categories.values() if not own.has_many_levels)
+        averaged = sum(column.n_features for column in self.categories.values() if not column.has_many_levels)
         return max(self.row_entries, averaged // UNSEEN_EXPANSION)
 
     def text_options(self, given: TextOptions) -> TextOptions:
-        """For new rows."""
+        """Return the options for new rows, which have training's words for no value too."""
         return replace(given, missing=(*self.missing, *given.missing))
 
     def transform(self, X: Any) -> tuple[Design, list[str]]:
-        """The features of an array or a table, and notices. Named columns match by name, others by position."""
+        """Return the features of an array or a table, and notices. Named columns match by name, others by position."""
         if is_sparse(X):
             return self._transform_sparse(sparse_design(X))
         data, named = as_table(X)
         if isinstance(data, np.ndarray):
             positions = self._positions(data.shape[1])
-            if not self.categories and not self.missing:
+            if self._takes_numbers_as_given:
                 data = data if len(positions) == data.shape[1] else np.ascontiguousarray(data[:, positions])
                 notices = check_matrix(data, self.inputs)
                 return self.encode_numbers(data), notices
@@ -161,39 +176,39 @@ class Encoding:
         return Design.stacked([self.encode(slice_, names, notation) for slice_ in slices]), notices
 
     def transform_one(self, x: Any) -> Design:
-        """The features of one row, a mapping or a sequence: to the last bit what `transform` gives."""
-        if is_sparse(x):
-            if x.ndim == 2 and x.shape[0] != 1:
-                raise InputError(f"a sparse row must have the shape (1, {len(self.offered)}), not {x.shape}")
-            x = x.reshape(1, -1)
-            if self._is_sparse:
-                return self.transform(x)[0]
-            x = sparse_design(x).dense[0]
-        if isinstance(x, Mapping) or (hasattr(x, "iloc") and self.named):
-            values = self._by_name(x)
-        else:
-            try:
-                row = x.tolist() if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" else list(x)
-                values = [row[at] for at in self._positions(len(row))]
-            except TypeError as error:
-                raise InputError(f"a row must be a dict or a sequence of values, not {shown(x)}") from error
-        numbers = [_finite_number(column, values[at]) for at, column in self._numbers.items()]
+        """Return the features of one row, a mapping or a sequence: to the last bit what `transform` gives."""
+        if is_sparse(x) and self._is_sparse:
+            return self.transform(self._sparse_row(x))[0]
+        values = self.values_of(x)
+        numbers = [read_number(column, values[at]) for at, column in self._numbers.items()]
         positions = [column.position(values[at]) for at, column in self.categories.items()]
         return self._design(np.array([numbers], float), np.array(positions, np.int64)[:, None])
 
+    def values_of(self, x: Any) -> list[Any]:
+        """Return one row's value for each of `inputs`, as it was given."""
+        if is_sparse(x):
+            x = sparse_design(self._sparse_row(x)).dense[0]
+        if isinstance(x, Mapping) or (hasattr(x, "iloc") and self.named):
+            return self._by_name(x)
+        try:
+            row = list(x.tolist() if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" else x)
+        except TypeError as error:
+            raise InputError(f"a row must be a dict or a sequence of values, not {shown(x)}") from error
+        return [row[at] for at in self._positions(len(row))]
+
     def encode(self, slice_: Slice, names: list[str], notation: Notation) -> Design:
-        """`names` are the slice's own for the inputs."""
+        """Return the features of a slice, in which the inputs have these `names`."""
         positions = np.empty((len(self.categories), slice_.size), np.int32)
-        for own, (at, column) in zip(positions, self.categories.items(), strict=True):
-            own[:] = column.positions(slice_.columns[names[at]], notation.missing)
+        for row, (at, column) in enumerate(self.categories.items()):
+            positions[row] = column.positions(slice_.columns[names[at]], notation.missing)
         return self._design(notation.matrix(slice_, [names[at] for at in self._numbers]), positions)
 
     def encode_numbers(self, X: Floats) -> Design:
-        """For inputs that are all numbers. X itself is the block when there is nothing to fill or mark."""
+        """Encode inputs that are all numbers. X itself is the block when there is nothing to fill or mark."""
         return self._design(X, np.empty((0, len(X)), np.int32))
 
     def effect_sds(self, coefficients: Floats) -> Floats | None:
-        """For each offered column, the standard deviation over the training rows of what it adds to the score.
+        """Return, for each offered column, the standard deviation in training of what it adds to the score.
 
         It is 0 for a column that was left out. None if no variation was stored. With a row of coefficients for each
         class, it is the root of the sum of the classes' variances.
@@ -205,14 +220,19 @@ class Encoding:
             return None
         pieces = np.split(scores, self.starts[1:-1], axis=1)
         sds = {
-            column.name: math.hypot(*map(column.effect_sd, own))
-            for column, own in zip(self.inputs, pieces, strict=True)
+            column.name: math.hypot(*map(column.effect_sd, piece))
+            for column, piece in zip(self.inputs, pieces, strict=True)
         }
         return np.array([sds.get(name, 0.0) for name in self.offered])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which may be far larger."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        """Leave out what is cached, which may be far larger."""
+        return {attribute.name: getattr(self, attribute.name) for attribute in fields(self)}
+
+    @cached_property
+    def _takes_numbers_as_given(self) -> bool:
+        """Whether an array of floats needs no reading as a table."""
+        return not (self.categories or self.missing or self.shifts.any())
 
     @property
     def _is_sparse(self) -> bool:
@@ -231,9 +251,9 @@ class Encoding:
     @property
     def level_groups(self) -> list[LevelGroup]:
         groups = []
-        for at, own in self.categories.items():
-            other_level = own.texts[0].as_py() if own.first_dummy else None
-            groups.append(LevelGroup(own.name, int(self.starts[at]), int(self.starts[at + 1]), other_level))
+        for at, column in self.categories.items():
+            other_level = column.texts[0].as_py() if column.first_dummy else None
+            groups.append(LevelGroup(column.name, int(self.starts[at]), int(self.starts[at + 1]), other_level))
         return groups
 
     @cached_property
@@ -253,7 +273,7 @@ class Encoding:
         return first[:, None], (self.starts[list(self.categories)] - first).astype(np.int32)[:, None]
 
     def _design(self, numbers: Floats, positions: np.ndarray) -> Design:
-        """`numbers` (n, number columns) has NaN for gaps, and `positions` (category columns, n) may have UNSEEN."""
+        """Build rows from `numbers` (n, number columns), with NaN for gaps, and `positions` (category columns, n)."""
         block = numbers
         if len(self._block_features) > numbers.shape[1] or (numbers.size and math.isnan(numbers.max())):
             fills, columns, marks = self._gap_rule
@@ -268,37 +288,50 @@ class Encoding:
             return Design.of_dense(block)
         first, offsets = self._level_rule
         levels = np.ascontiguousarray(np.where(positions < first, NO_LEVEL, positions + offsets).T, np.int32)
-        return Design(self.n_features, block, self._block_features, levels, self._averages(positions == UNSEEN))
+        return Design(self.n_features, block, self._block_features, levels, self._averages(positions))
 
-    def _averages(self, unseen: np.ndarray) -> SparseRows:
-        """An unseen category of a column with few levels gets the training frequency of each."""
+    def _averages(self, positions: np.ndarray) -> SparseRows:
+        """Return the dummies of the cells that training did not see, each an average of its column's levels."""
+        n_rows = positions.shape[1]
+        is_new = positions < 0
         columns = list(self.categories.items())
-        averaged = [own for own in np.flatnonzero(unseen.any(axis=1)) if not columns[own][1].has_many_levels]
+        averaged = [row for row in np.flatnonzero(is_new.any(axis=1)) if not columns[row][1].has_many_levels]
         if not averaged:
-            return SparseRows.empty(unseen.shape[1])
-        starts = np.r_[0, np.cumsum(sum(unseen[own] * columns[own][1].n_features for own in averaged))]
-        features, values, free = np.empty(starts[-1], np.int32), np.empty(starts[-1]), starts[:-1].copy()
-        for own in averaged:
-            at, column = columns[own]
-            places = free[unseen[own], None] + np.arange(column.n_features)
-            features[places], values[places] = np.arange(*self.starts[at : at + 2]), column.shares[column.first_dummy :]
-            free[unseen[own]] += column.n_features
+            return SparseRows.empty(n_rows)
+        counts = sum(np.where(is_new[row], columns[row][1].n_features, 0) for row in averaged)
+        starts = np.r_[0, np.cumsum(counts)]
+        features = np.empty(starts[-1], np.int32)
+        values = np.empty(starts[-1])
+        next_free = starts[:-1].copy()
+        for row in averaged:
+            at, column = columns[row]
+            for position, weights in ((UNSEEN, column.unseen_weights), (UNSEEN_GAP, column.gap_weights)):
+                places = next_free[positions[row] == position, None] + np.arange(column.n_features)
+                features[places] = np.arange(self.starts[at], self.starts[at + 1])
+                values[places] = weights[column.first_dummy :]
+            next_free[is_new[row]] += column.n_features
         return SparseRows(starts, features, values)
+
+    def _sparse_row(self, x: Any) -> Any:
+        if x.ndim == 2 and x.shape[0] != 1:
+            raise InputError(f"a sparse row must have the shape (1, {len(self.offered)}), not {x.shape}")
+        return x.reshape(1, -1)
 
     def _transform_sparse(self, design: Design) -> tuple[Design, list[str]]:
         positions = self._positions(design.n_features)
-        if self.categories or self.missing:
+        if not self._takes_numbers_as_given:
             return self.transform(design.dense)
         if design.n_features == len(self.inputs) == self.n_features:
             return design, []
         starts, columns, values = design.sparse
         features = np.full(design.n_features, -1)
         features[positions] = self.starts[:-1]
-        rows, used = np.repeat(np.arange(len(design)), np.diff(starts)), features[columns] >= 0
+        rows = np.repeat(np.arange(len(design)), np.diff(starts))
+        used = features[columns] >= 0
         return _of_entries(self.n_features, len(design), rows[used], features[columns[used]], values[used]), []
 
     def _positions(self, width: int) -> Sequence[int]:
-        """Where the inputs are in a row without names."""
+        """Return where the inputs are in a row without names."""
         if width == len(self.inputs):
             return range(width)
         if width != len(self.offered):
@@ -318,14 +351,7 @@ class Encoding:
         return [x[name] if name in x else found.get(loose(name)) for name in self.columns]
 
 
-def _finite_number(column: NumberColumn, value: Any) -> float:
-    number = value if type(value) is float else column.read(value)
-    if math.isinf(number):
-        raise InputError(f"column {shown(column.name)}: {number} is not a finite number: correct it, or pass None")
-    return number
-
-
 def _of_entries(n_features: int, n_rows: int, rows: Ints, features: Ints, values: Floats) -> Design:
-    """The entries are in the order of their rows."""
+    """Build a sparse design from entries that are in the order of their rows."""
     sparse = SparseRows(np.searchsorted(rows, np.arange(n_rows + 1)), features.astype(np.int32), values)
     return Design(n_features, np.empty((n_rows, 0)), np.empty(0, np.int64), np.empty((n_rows, 0), np.int32), sparse)

@@ -17,11 +17,12 @@ class Columns:
     weight: str | None = None
     offset: str | None = None
     reference: tuple[str, ...] = ()  # each is COL=LEVEL
+    trials: str | None = None  # the label then counts the successes among them, or is their share
 
 
 @dataclass(frozen=True)
 class TextOptions:
-    """What settles an ambiguous text file. None means: detect it."""
+    """How to read an ambiguous text file. None means: detect it."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -30,4 +31,5 @@ class TextOptions:
     header_line: int | None = None  # counted from 1
     missing: tuple[str, ...] = ()  # more words that mean "no value"
     no_header: bool = False  # the columns are named 1, 2 and so on
+    quotes: str | None = None  # "standard": they enclose values, line breaks too. "literal": they are only text.
     sheet: str | None = None  # of a workbook: its name, or its number from 1

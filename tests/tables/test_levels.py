@@ -15,12 +15,12 @@ from slabagg.design.batch import NO_LEVEL
 from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.storage.ownership import foreign_files
+from slabagg.tables import spellings
 from slabagg.tables.cells import as_text, category_key
 from slabagg.tables.encoding import FeatureKind
 from slabagg.tables.loading import from_arrays, open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
-from slabagg.tables.schema import spellings
-from slabagg.tables.schema.keys import as_texts, category_keys
+from slabagg.tables.schema.keys import as_texts, category_keys, tidy
 from slabagg.tables.schema.lookup import SHORT_LIST, UNSEEN, TextIndex
 from slabagg.tables.schema.tally import RunningTally
 from slabagg.tables.stored_encoding import read_encoding, write_encoding
@@ -77,7 +77,7 @@ def test_slices_add_up_to_the_counts_of_all_rows(slices):
 @QUICK
 @given(st.lists(st.text("019.,-+e%$( )infty/ajr", max_size=9) | st.sampled_from(["1 jan 2024", "-inf", "true"])))
 def test_no_readable_text_is_ruled_out_as_a_word(values):
-    text = spellings.tidy(pa.array(values, pa.string()), frozenset())
+    text = tidy(pa.array(values, pa.string()), frozenset())
     for spelling in spellings.SPELLINGS:
         assert np.isnan(spellings.read(text, spelling)[~spellings.may_be_readable(text)]).all()
 
@@ -109,8 +109,9 @@ def test_an_unseen_category_is_the_average_of_few_levels_and_none_of_many(clicks
     design, notices = encoding.transform({"site": ["new", "a"], "hour": [0.5, 0.5], "user": ["new", "U1 "]})
     assert design.levels.tolist() == [[NO_LEVEL, NO_LEVEL], [0, encoding.names.index("user=u1")]]
     assert design.sparse.starts.tolist() == [0, 3, 3]
-    assert design.sparse.values.tolist() == [np.mean(np.array(clicks["site"]) == site) for site in "abc"]
-    assert "average" in notices[0] and "adds nothing" in notices[1]
+    rarity = np.array([1 / np.sum(np.array(clicks["site"]) == site) for site in "abc"])
+    np.testing.assert_allclose(design.sparse.values, rarity / rarity.sum())
+    assert "rarer" in notices[0] and "adds nothing" in notices[1]
 
 
 def test_row_groups_do_not_change_the_encoding(clicks, tmp_path):
@@ -183,6 +184,6 @@ def test_the_effect_of_a_column_is_its_sd_over_the_rows(clicks):
 
 
 def test_too_many_features_are_refused(clicks, monkeypatch):
-    monkeypatch.setattr("slabagg.tables.schema.inference.MOST_FEATURES", 2000)
+    monkeypatch.setattr("slabagg.tables.loading.learning.MOST_FEATURES", 2000)
     with pytest.raises(InputError, match="features, more than the limit of 2,000"):
         learn(clicks)

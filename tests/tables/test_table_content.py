@@ -63,7 +63,7 @@ def test_scoring_matches_names_and_reports_what_is_new(save, tmp_path):
     path = save(ID=["007", "008"], Town=["Rye", "AYR"], other=["?", "!"], X=[None, 5])
     dataset = open_scoring(path, encoding, ("id",), TextOptions())
     X, y = dataset.gather()
-    assert X.tolist() == [[2, 0.75], [5, 0]] and np.isnan(y).all()
+    assert X.tolist() == [[2, 0.25], [5, 0]] and np.isnan(y).all()
     assert "'x' is missing in 1 row" in dataset.notices[0] and "such as 'Rye'" in dataset.notices[1]
     assert dataset.passthrough(0).to_pydict() == {"ID": ["007", "008"]}
 
@@ -179,7 +179,8 @@ def test_the_examples():
 def test_a_csv_file_is_read_without_the_heavy_libraries(save):
     script = f"""
 import sys
-from slabagg.tables.loading import Columns, TextOptions, open_training
+from slabagg.tables.loading import open_training
+from slabagg.tables.options import Columns, TextOptions
 path = {save(x=[1.5, None], town=["Ayr", "Ely"], label=["no", "yes"])!r}
 dataset = open_training(path, Columns(label="label"), TextOptions(), regression=False)
 dataset.gather(), dataset.passthrough(0)

@@ -14,7 +14,7 @@ from slabagg.errors import InputError
 from slabagg.numerics.threads import threaded_map
 from slabagg.tables.loading import open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
-from slabagg.tables.readers import blocks, decoding, layout, parsing, plain_numbers, text
+from slabagg.tables.readers import blocks, decoding, layout, parsing, text
 
 USUAL = ["0.25", "17", "1.234", "", "Ayr", '"1,5"', '"1,234"', "true"]
 RARE = ["NA", "nan", " 3", "-0", "inf", "oops", "0x10", "1.5", "2.345", "5%", "Total", '"a\nb"', "é", "1.234.567"]
@@ -79,7 +79,7 @@ def test_blocks_and_early_conversion_change_no_answer_and_no_error(tmp_path_fact
     [(["1", "NA"], "NONE"), (["1.234", "12"], "AMBIGUOUS"), (["1.234", "0.234"], "DECIMAL"), (["1", "a"], "NOT_PLAIN")],
 )
 def test_what_points_show(cells, points):
-    assert plain_numbers.convert(pa.array(cells)).points.name == points
+    assert text._convert(pa.chunked_array([cells])).points.name == points
 
 
 @pytest.fixture

@@ -125,7 +125,7 @@ def test_a_class_that_may_be_a_typo_is_pointed_out(train):
     [
         ("town", "COL=LEVEL"),
         ("town=z", "no level 'z': it has 'a', 'b'"),
-        ("x=1", "--categorical"),
+        ("x=1", "holds numbers"),
         ("u=a", "no column 'u'"),
     ],
 )

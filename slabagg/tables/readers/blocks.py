@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from slabagg.numerics.arrays import Ints
+from slabagg.tables.cells import TYPED_MARK
 from slabagg.tables.readers.memory import holding_budget
 from slabagg.tables.readers.source import Source, rebatched
 from slabagg.tables.readers.unpacking import no_room
@@ -35,7 +37,8 @@ class Spill:
     """A temporary file with no name, which the system removes however the process ends."""
 
     def __init__(self) -> None:
-        self._file, self._lock = tempfile.TemporaryFile(buffering=0), threading.Lock()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def write(self, table: pa.Table) -> Extent:
@@ -62,8 +65,9 @@ class BlockSource(Source):
     def __init__(
         self, name: str, blocks: Iterable[Block], digest: Callable[[], str], schema: Callable[[], pa.Schema]
     ) -> None:
-        """`schema` is asked for after the last block. A block may lack some of its columns, or have narrower types."""
-        self.name, self._digest = name, digest
+        """Store the blocks, and then ask for the `schema`. A block may lack some columns, or have narrower types."""
+        self.name = name
+        self._digest = digest
         self._stored: list[pa.Table | Extent] = []
         self._lines: list[range | Ints] = []
         self._spill: Spill | None = None
@@ -72,12 +76,14 @@ class BlockSource(Source):
         for table, lines in blocks:
             self._stored.append(table)
             self._block_starts.append(self._block_starts[-1] + len(lines))
-            self._lines.append(range(lines[0], lines[-1] + 1) if lines[-1] - lines[0] == len(lines) - 1 else lines)
+            are_consecutive = lines[-1] - lines[0] == len(lines) - 1
+            self._lines.append(range(lines[0], lines[-1] + 1) if are_consecutive else lines)
             room -= table.get_total_buffer_size()
             if room < 0:
                 self._move_to_disk()
         self.schema = schema()
-        rows, size = self._block_starts[-1], max(1, CELLS_PER_PART // max(1, len(self.schema)))
+        rows = self._block_starts[-1]
+        size = max(1, CELLS_PER_PART // max(1, len(self.schema)))
         self.part_sizes = [min(size, rows - start) for start in range(0, rows, size)]
 
     def read(self, part: int, columns: list[str], rows: int) -> Iterator[pa.Table]:
@@ -91,8 +97,9 @@ class BlockSource(Source):
         return {"data": self._digest()}
 
     def narrowed(self, columns: list[str]) -> "BlockSource":
-        narrow, columns = copy.copy(self), list(dict.fromkeys(columns))
-        narrow._stored = [own if isinstance(own, Extent) else _those_of(own, columns) for own in self._stored]
+        columns = list(dict.fromkeys(columns))
+        narrow = copy.copy(self)
+        narrow._stored = [block if isinstance(block, Extent) else _those_of(block, columns) for block in self._stored]
         return narrow
 
     def tables(self) -> Iterator[pa.Table]:
@@ -112,7 +119,7 @@ class BlockSource(Source):
         if table.column_names == columns and table.schema.types == types:
             return table
         found = dict(zip(table.column_names, table.columns, strict=True))
-        arrays = [found.get(name, pa.nulls(rows)).cast(self.types[name], safe=False) for name in columns]
+        arrays = [_widened(found.get(name, pa.nulls(rows)), self.types[name]) for name in columns]
         return pa.Table.from_arrays(arrays, names=columns)
 
     def _move_to_disk(self) -> None:
@@ -122,6 +129,14 @@ class BlockSource(Source):
             self._stored[first:] = map(self._spill.write, self._stored[first:])
         except OSError as error:
             raise no_room(self.name, error) from error
+
+
+def _widened(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    """Cast a block's column. Real numbers that become text are marked as `typed_number` marks them."""
+    wider = column.cast(kind, safe=False)
+    if pa.types.is_floating(column.type) and pa.types.is_string(kind):
+        return pc.binary_replace_slice(wider, 0, 0, TYPED_MARK)
+    return wider
 
 
 def _those_of(table: pa.Table, columns: list[str]) -> pa.Table:

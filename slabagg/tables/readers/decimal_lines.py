@@ -116,12 +116,16 @@ def _nearest(digits: int, exponent: int) -> float:
     high, power = float(digits), EXACT_POWERS[abs(exponent)]
     if digits <= 2**53:
         return high / power if exponent < 0 else high * power
-    if exponent > 0:
+    if exponent >= 0:
         return np.nan
     first = high / power
-    second = (fused_multiply_add(-first, power, high) + (digits - int(high))) / power  # type: ignore[call-arg]
-    below, above = first + second * (1 - 1e-12), first + second * (1 + 1e-12)
-    return below if below == above else np.nan
+    remainder = fused_multiply_add(-first, power, high) + (digits - int(high))  # type: ignore[call-arg]
+    nearest = first + remainder / power * (1 - 1e-12)
+    if nearest != first + remainder / power * (1 + 1e-12):
+        return np.nan
+    if digits >= LARGEST_PREFIX and abs(remainder - (nearest - first) * power) > 0.5:
+        return np.nan  # 18 digits that are not those of a float64
+    return nearest
 
 
 @compiled_strictly

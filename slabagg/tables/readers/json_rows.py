@@ -14,7 +14,7 @@ import pyarrow as pa
 from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.tables import arrow
-from slabagg.tables.cells import as_text, counted, listed, shown
+from slabagg.tables.cells import as_text, counted, listed, shown, typed_number
 from slabagg.tables.limits import LONGEST_FIELD, LONGEST_ROW, MOST_COLUMNS
 from slabagg.tables.readers.blocks import Block, BlockSource
 from slabagg.tables.readers.decoding import recoded_blocks, utf8_blocks
@@ -227,7 +227,7 @@ def _column(values: list[Any]) -> pa.Array:
 def _text(value: Any) -> str:
     if type(value) is list:
         return json.dumps(value, ensure_ascii=False)
-    return as_text(value + 0.0) if type(value) is float else as_text(value)
+    return typed_number(value) if type(value) is float else as_text(value)
 
 
 def _common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType:

@@ -1,6 +1,6 @@
 """Arrays, lists and data frames as Arrow tables. Neither pandas nor polars is imported for it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from slabagg.tables import arrow
 from slabagg.tables.cells import as_text, in_microseconds, plain_value
 from slabagg.tables.limits import MOST_COLUMNS
 from slabagg.tables.readers.sparse_input import is_sparse
+from slabagg.tables.spellings import LARGEST_EXACT
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class PositionalNames(Sequence[str]):
 
     def __getitem__(self, at: Any) -> Any:
         chosen = range(self.length)[at]
-        return [f"x{own}" for own in chosen] if isinstance(chosen, range) else f"x{chosen}"
+        return [f"x{position}" for position in chosen] if isinstance(chosen, range) else f"x{chosen}"
 
     def array(self) -> pa.Array:
         return pc.binary_replace_slice(arrow.from_numpy(np.arange(self.length)).cast(pa.string()), 0, 0, "x")
@@ -38,30 +39,50 @@ def positional_names(count: int) -> list[str]:
 
 
 def as_table(X: Any) -> tuple[pa.Table | Floats, bool]:
-    """A C-contiguous matrix if X is a plain array of numbers, else a table; and whether its columns have names."""
+    """Return a C-contiguous matrix if X is a plain array of numbers, else a table; and whether it names its columns."""
+    if _is_named_row(X):
+        X = [dict(X.items())]
     if isinstance(X, Sequence) and len(X) and is_sparse(X[0]):
         raise InputError("X is a list of sparse rows: join them with scipy.sparse.vstack")
     if isinstance(X, Sequence) and len(X) and isinstance(X[0], Mapping):
-        if not all(isinstance(row, Mapping) for row in X):
-            raise InputError("X mixes dicts with other rows: pass rows of one kind")
-        X = {key: [row.get(key) for row in X] for key in dict.fromkeys(key for row in X for key in row)}
+        X = _by_column(X)
     if isinstance(X, Mapping) or (_is_pandas(X) and X.ndim == 2):
-        names, columns = [str(name) for name in X], [as_column(values, str(name)) for name, values in X.items()]
-        if len({len(column) for column in columns}) > 1:
-            raise InputError("the columns of X differ in length")
         named = isinstance(X, Mapping) or any(isinstance(name, str) for name in X)
-        data = pa.Table.from_arrays(columns, names=names if named else positional_names(len(names)))
+        data = _table_of_columns(X, named)
     elif isinstance(X, pa.Table | pa.RecordBatch) or (hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns")):
-        data, named = pa.table(X.to_arrow() if hasattr(X, "to_arrow") else X), True
+        named = True
+        data = pa.table(X.to_arrow() if hasattr(X, "to_arrow") else X)
     else:
-        data, named = _plain_array(X), False
+        named = False
+        data = _plain_array(X)
     if not 0 < data.shape[1] <= MOST_COLUMNS:
         raise InputError(f"X has {data.shape[1]:,} columns: it needs from 1 to {MOST_COLUMNS:,}")
     return data, named
 
 
+def _is_named_row(X: Any) -> bool:
+    """Tell whether X is one row: a dict of single values, or a pandas Series that is indexed by names."""
+    if isinstance(X, Mapping):
+        return bool(X) and all(isinstance(value, str) or not isinstance(value, Sized) for value in X.values())
+    return _is_pandas(X) and X.ndim == 1 and len(X) > 0 and all(isinstance(name, str) for name in X.index)
+
+
+def _by_column(rows: Sequence[Any]) -> dict[Any, list[Any]]:
+    if not all(isinstance(row, Mapping) for row in rows):
+        raise InputError("X mixes dicts with other rows: pass rows of one kind")
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _table_of_columns(X: Any, named: bool) -> pa.Table:
+    columns = [as_column(values, str(name)) for name, values in X.items()]
+    if len({len(column) for column in columns}) > 1:
+        raise InputError("the columns of X differ in length")
+    return pa.Table.from_arrays(columns, names=list(map(str, X)) if named else positional_names(len(columns)))
+
+
 def as_column(values: Any, name: str) -> pa.Array:
-    """NaN, None and pandas' NA all become a missing value."""
+    """Return one column of values. NaN, None and pandas' NA all become a missing value."""
     if hasattr(values, "to_arrow"):
         values = values.to_arrow()
     if isinstance(values, pa.Array | pa.ChunkedArray):
@@ -78,14 +99,26 @@ def as_column(values: Any, name: str) -> pa.Array:
     if values.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers, which are not supported")
     try:
-        return _with_named_bins(arrow.whole(pa.array(values, from_pandas=True)))
+        array = arrow.whole(pa.array(values, from_pandas=True))
+        return _with_named_bins(_with_nanoseconds(array, values))
     except (pa.ArrowException, OverflowError, TypeError):
         # A mixed column is read as a text file's would be, so that a stray word gets its message.
         return arrow.from_list([as_text(value) for value in values])
 
 
+def _with_nanoseconds(array: pa.Array, values: Any) -> pa.Array:
+    """Convert pandas' times again if they have nanoseconds, which Arrow drops from a column of objects."""
+    if values.dtype != object:
+        return array
+    if pa.types.is_timestamp(array.type) and any(getattr(value, "nanosecond", 0) > 0 for value in values):
+        return arrow.whole(pa.array(values, pa.timestamp("ns", array.type.tz), from_pandas=True))
+    if pa.types.is_duration(array.type) and any(getattr(value, "nanoseconds", 0) > 0 for value in values):
+        return arrow.whole(pa.array(values, pa.duration("ns"), from_pandas=True))
+    return array
+
+
 def _with_named_bins(array: pa.Array) -> pa.Array:
-    """The intervals of `pd.cut`, and pandas' periods as categories, under the names that pandas shows."""
+    """Return the intervals of `pd.cut`, and pandas' periods, as categories under the names that pandas shows."""
     levels = array.dictionary if pa.types.is_dictionary(array.type) else array
     name = getattr(levels.type, "extension_name", "")
     if name != "pandas.interval" and (name != "pandas.period" or levels is array):
@@ -101,18 +134,17 @@ def _plain_array(X: Any) -> pa.Table | Floats:
         raise InputError(
             f"X must have rows of equal length, and has the shape {array.shape}: use X.reshape(-1, 1) for one feature"
         )
-    if array.dtype.kind in "biuf":
+    if array.dtype.kind in "bf" or (array.dtype.kind in "iu" and not _exceeds_exact(array)):
         return np.ascontiguousarray(array, dtype=float)
     names = positional_names(array.shape[1])
     return pa.Table.from_arrays([as_column(array[:, at], name) for at, name in enumerate(names)], names=names)
 
 
 def as_array(values: Any) -> np.ndarray:
-    """A masked cell becomes NaN, NaT or None."""
+    """Convert to NumPy without changing a value. A masked cell becomes NaN, NaT or None."""
     if isinstance(values, np.ma.MaskedArray):
         data = as_array(values.data)
-        gap = np.array("NaT", data.dtype) if data.dtype.kind in "mM" else np.nan if data.dtype.kind == "f" else None
-        return np.where(np.ma.getmaskarray(values), np.array(gap), data)
+        return np.where(np.ma.getmaskarray(values), _gap_of(data.dtype), data)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -120,9 +152,23 @@ def as_array(values: Any) -> np.ndarray:
     if has_masked_rows(values):
         return as_array(np.ma.array(values))
     if array.dtype.kind in "mM":
-        return in_microseconds(array)
-    # NumPy would turn the numbers in a mixed list into text.
-    return np.asarray(values, dtype=object) if array.dtype.kind in "UST" else array
+        return array if np.datetime_data(array.dtype) == ("ns", 1) else in_microseconds(array)
+    # Of a mixed list, NumPy would turn numbers into text, and round long whole numbers to floats.
+    may_be_rounded = isinstance(values, list | tuple) and array.dtype.kind == "f" and _exceeds_exact(array)
+    return np.asarray(values, dtype=object) if array.dtype.kind in "UST" or may_be_rounded else array
+
+
+def _gap_of(kind: np.dtype) -> np.ndarray:
+    if kind.kind in "mM":
+        return np.array("NaT", kind)
+    return np.array(np.nan if kind.kind == "f" else None)
+
+
+def _exceeds_exact(array: np.ndarray) -> bool:
+    """Tell whether some value lies beyond the whole numbers that float64 holds."""
+    if array.itemsize < 8 or not array.size:
+        return False
+    return max(np.fmax.reduce(array, axis=None).item(), -np.fmin.reduce(array, axis=None).item()) >= LARGEST_EXACT
 
 
 def has_masked_rows(values: Any) -> bool:

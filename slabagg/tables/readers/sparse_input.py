@@ -7,6 +7,7 @@ import numpy as np
 from slabagg.design.batch import Design
 from slabagg.errors import InputError
 from slabagg.tables.limits import MOST_FEATURES
+from slabagg.tables.spellings import LARGEST_EXACT
 
 
 def is_sparse(X: Any) -> bool:
@@ -14,7 +15,7 @@ def is_sparse(X: Any) -> bool:
 
 
 def sparse_design(X: Any) -> Design:
-    """X is left as it was. Entries for one cell add up, and stored zeros are dropped."""
+    """Convert X, which is left as it was. Entries for one cell add up, and stored zeros are dropped."""
     if X.ndim != 2:
         raise InputError(
             f"X must have two dimensions, and has the shape {X.shape}: use X.reshape(-1, 1) for one feature"
@@ -40,8 +41,16 @@ def sparse_design(X: Any) -> Design:
     return design
 
 
+def rounded_sparse_columns(X: Any) -> tuple[str, ...]:
+    """Name the columns with whole numbers beyond those that float64 holds. Their zeros rule out an origin."""
+    if X.dtype.kind not in "iu" or X.dtype.itemsize < 8:
+        return ()
+    rows = X.tocsr()
+    return tuple(f"x{at}" for at in np.unique(rows.indices[np.abs(rows.data) > LARGEST_EXACT]))
+
+
 def _check_indices(rows: Any) -> None:
-    """SciPy does not look when it builds a matrix, and compiled code would read outside its arrays."""
+    """Refuse indices that SciPy did not check, with which compiled code would read outside its arrays."""
     columns = rows.indices[: rows.indptr[-1]]
     if (np.diff(rows.indptr) < 0).any() or (len(columns) and not 0 <= columns.min() <= columns.max() < rows.shape[1]):
         raise InputError(f"X has entries outside its shape {rows.shape}: correct its indices")

@@ -9,25 +9,29 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from slabagg.numerics.threads import threaded_map
 from slabagg.places import Place
-from slabagg.tables import arrow
-from slabagg.tables.cells import as_text
+from slabagg.tables import arrow, spellings
+from slabagg.tables.cells import as_text, looks_like_number
 from slabagg.tables.options import TextOptions
 from slabagg.tables.readers.blocks import Block, BlockSource
 from slabagg.tables.readers.decimal_lines import Cells
 from slabagg.tables.readers.decoding import utf8_blocks
-from slabagg.tables.readers.layout import SAMPLE_RECORDS, Layout, find_layout, looks_like_number
+from slabagg.tables.readers.layout import SAMPLE_RECORDS, Layout, find_layout
 from slabagg.tables.readers.parsing import Irregular, has_row_names, parse_irregular, parse_regular
-from slabagg.tables.readers.plain_numbers import FITTING_SPELLINGS, Points, convert
+from slabagg.tables.readers.quoting import check_header
 from slabagg.tables.readers.trimming import Trimmer, filled, is_text
 from slabagg.tables.readers.unpacking import digest_on_demand
+from slabagg.tables.spellings import Points
 
 SAMPLE_BYTES = 2**20
+# The spellings that read all of a column's plain numbers, and all alike. Any other column stays text, for the schema.
+FITTING_SPELLINGS = {Points.NO_VALUES: (".", ",", "truth"), Points.NONE: (".", ","), Points.DECIMAL: (".",)}
 
 
 class Refuted(Exception):
@@ -45,7 +49,7 @@ class Assumptions:
 def read_text(
     place: Place, text: TextOptions, expected: list[str], may_be_numbers: Callable[[str], bool]
 ) -> BlockSource:
-    """`may_be_numbers` says of a column's name whether its text is of no use once it has been read as numbers."""
+    """Read a file whole. `may_be_numbers` says of a name whether its text is of no use once it is read as numbers."""
     assumed = Assumptions()
     while True:
         try:
@@ -59,21 +63,23 @@ def read_text(
 def _read(
     place: Place, text: TextOptions, expected: list[str], may_be_numbers: Callable[[str], bool], assumed: Assumptions
 ) -> BlockSource:
-    digest, notices = digest_on_demand(place), []
-    head, rest = _first_lines(utf8_blocks(place, text.encoding), text.header_line or 1)
+    digest = digest_on_demand(place)
+    head, rest = _first_lines(place, text)
     layout = find_layout(place.name, [line.decode() for line in head], text, expected)
+    check_header(place.name, layout.header, layout.dialect)
+    notices = []
     if layout.skipped:
-        notices.append(
-            f"{place.name}: the header is on line {layout.header.first_line}, and the text above it is skipped"
-        )
+        line = layout.header.first_line
+        notices.append(f"{place.name}: the header is on line {line}, and the text above it is skipped")
     names = [as_text(cell) for cell in layout.header.cells]
-    body, kinds = _below(layout, head, rest), np.full(len(names), Cells.TEXT)
+    body = _below(layout, head, rest)
+    kinds = np.full(len(names), Cells.TEXT)
     if assumed.is_regular:
         blocks = parse_regular(body, layout, kinds)
     else:
-        names = [""] * (not text.no_header and has_row_names(place.name, body, layout)) + names
-        body = _below(layout, *_first_lines(utf8_blocks(place, text.encoding), text.header_line or 1))
-        blocks = parse_irregular(place.name, body, layout, len(names), notices)
+        if not text.no_header and has_row_names(place.name, body, layout):
+            names.insert(0, "")
+        blocks = parse_irregular(place.name, _below(layout, *_first_lines(place, text)), layout, len(names), notices)
 
     trimmer = Trimmer(not text.no_header, assumed.may_have_totals, text.missing)
     blocks = trimmer.trim(_named(blocks, names, assumed))
@@ -86,36 +92,43 @@ def _read(
     if assumed.is_regular:
         kinds[_used(names, assumed)] = numbers.kinds(not text.no_header)
     source = BlockSource(place.name, numbers.converted(blocks), digest, lambda: numbers.schema)
-    if refuted := {name for name, points in numbers.points() if points not in FITTING_SPELLINGS}:
-        assumed.text |= refuted
+    if numbers.refuted:
+        assumed.text |= numbers.refuted
         raise Refuted
     if trimmer.totals and any(map(trimmer.totals.occurs_in, source.tables())):
         assumed.may_have_totals = False
         raise Refuted
     source.notices = notices + [f"{place.name}: {remark}" for remark in trimmer.notices]
-    source.untyped, source.delimiter = frozenset(source.schema.names), layout.delimiter
-    source.spellings = {name: FITTING_SPELLINGS[points] for name, points in numbers.points()}
+    source.untyped = frozenset(source.schema.names)
+    source.delimiter = layout.dialect.delimiter
+    source.spellings = numbers.spellings
     return source
+
+
+class Converted(NamedTuple):
+    values: pa.Array
+    points: Points
 
 
 class NumberColumns:
     """Converts those of the wanted columns that are plain numbers in the first block."""
 
     def __init__(self, first: Block, wanted: list[bool]) -> None:
-        tried = {at: convert(arrow.whole(first.table[at])) for at, is_wanted in enumerate(wanted) if is_wanted}
-        plain = {at: own for at, own in tried.items() if own.points in FITTING_SPELLINGS}
-        self._points = {at: own.points for at, own in plain.items()}
-        self._first = _replaced(first, {at: own.values for at, own in plain.items()})
+        tried = {at: _convert(first.table[at]) for at, is_wanted in enumerate(wanted) if is_wanted}
+        plain = {at: column for at, column in tried.items() if column.points in FITTING_SPELLINGS}
+        self._points = {at: column.points for at, column in plain.items()}
+        self._first = _replaced(first, plain)
         self.schema = self._first.table.schema
 
     def converted(self, later: Iterable[Block]) -> Iterator[Block]:
         yield self._first
-        for block, points in threaded_map(partial(_convert, list(self._points)), later):
-            self._points = {at: max(own, points.get(at, own)) for at, own in self._points.items()}
+        for block, columns in threaded_map(partial(_convert_block, list(self._points)), later):
+            for at, column in columns.items():
+                self._points[at] = max(self._points[at], column.points)
             yield block
 
     def kinds(self, has_header: bool) -> list[Cells]:
-        """A column whose name is a number stays text, so that a repeated header can be known."""
+        """Return what each column may hold. One whose name is a number stays text, to know a repeated header by."""
         allowed = {Points.NONE: Cells.WHOLE, Points.DECIMAL: Cells.DECIMALS}
         kinds = [Cells.TEXT] * len(self.schema)
         for at, points in self._points.items():
@@ -123,25 +136,39 @@ class NumberColumns:
                 kinds[at] = allowed.get(points, Cells.TEXT)
         return kinds
 
-    def points(self) -> list[tuple[str, Points]]:
-        return [(self.schema.field(at).name, points) for at, points in self._points.items()]
+    @property
+    def refuted(self) -> set[str]:
+        """The columns that a later block has shown to need their text."""
+        return {self.schema.field(at).name for at, points in self._points.items() if points not in FITTING_SPELLINGS}
+
+    @property
+    def spellings(self) -> dict[str, tuple[str, ...]]:
+        return {self.schema.field(at).name: FITTING_SPELLINGS[points] for at, points in self._points.items()}
 
 
-def _convert(columns: list[int], block: Block) -> tuple[Block, dict[int, Points]]:
-    converted = {at: convert(arrow.whole(block.table[at])) for at in columns if is_text(block.table[at])}
-    values = {at: own.values for at, own in converted.items()}
-    return _replaced(block, values), {at: own.points for at, own in converted.items()}
+def _convert(column: pa.ChunkedArray) -> Converted:
+    cells = arrow.whole(column)
+    values = spellings.read_plain(cells)
+    if values is None or any(spellings.exceeds_float(cells[at].as_py()) for at in spellings.longest_cells(cells)):
+        return Converted(pa.nulls(len(cells), pa.float64()), Points.NOT_PLAIN)
+    return Converted(values, spellings.points_in(cells, values))
 
 
-def _replaced(block: Block, columns: dict[int, pa.Array]) -> Block:
-    arrays = [columns.get(at, column) for at, column in enumerate(block.table.columns)]
+def _convert_block(columns: list[int], block: Block) -> tuple[Block, dict[int, Converted]]:
+    converted = {at: _convert(block.table[at]) for at in columns if is_text(block.table[at])}
+    return _replaced(block, converted), converted
+
+
+def _replaced(block: Block, columns: dict[int, Converted]) -> Block:
+    arrays = [columns[at].values if at in columns else column for at, column in enumerate(block.table.columns)]
     return Block(pa.Table.from_arrays(arrays, names=block.table.column_names), block.lines)
 
 
 def _named(blocks: Iterable[Block], names: list[str], assumed: Assumptions) -> Iterator[Block]:
-    """Without the columns that have neither a name nor a value."""
+    """Name the columns, and drop those that have neither a name nor a value."""
     for number, (table, lines) in enumerate(blocks):
-        found = {at for at, name in enumerate(names) if not name and at not in assumed.used and filled(table[at]).any()}
+        unused = [at for at, name in enumerate(names) if not name and at not in assumed.used]
+        found = {at for at in unused if filled(table[at]).any()}
         assumed.used |= found
         if found and number:
             raise Refuted
@@ -153,15 +180,18 @@ def _used(names: list[str], assumed: Assumptions) -> list[int]:
     return [at for at, name in enumerate(names) if name or at in assumed.used]
 
 
-def _first_lines(blocks: Iterator[bytes], header_line: int) -> tuple[list[bytes], Iterator[bytes]]:
-    """And the blocks after them, of which there is at least one."""
-    lines, size = [], 0
+def _first_lines(place: Place, text: TextOptions) -> tuple[list[bytes], Iterator[bytes]]:
+    """Return enough lines to find the layout, and the blocks after them, of which there is at least one."""
+    blocks = utf8_blocks(place, text.encoding)
+    lines = []
+    size = 0
     for block in blocks:
         stream = io.BytesIO(block)
         for line in stream:
             lines.append(line)
             size += len(line)
-            if len(lines) >= header_line + (10 if size > SAMPLE_BYTES else 2 * SAMPLE_RECORDS):
+            enough = 10 if size > SAMPLE_BYTES else 2 * SAMPLE_RECORDS
+            if len(lines) >= (text.header_line or 1) + enough:
                 return lines, chain([stream.read()], blocks)
     return lines, iter([b""])
 

@@ -10,9 +10,8 @@ import pyarrow.compute as pc
 
 from slabagg.numerics.arrays import Bools
 from slabagg.tables import arrow
-from slabagg.tables.cells import MISSING_NUMBER_WORDS, counted, fold
+from slabagg.tables.cells import MISSING_NUMBER_WORDS, counted, fold, looks_like_number
 from slabagg.tables.readers.blocks import Block
-from slabagg.tables.readers.layout import looks_like_number
 
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale)( général)?:?")
 UNIT = re.compile(r"[\[(].*[\])]")

@@ -1,7 +1,9 @@
 """Checks new rows against the columns that a model was trained on."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,15 +12,16 @@ import pyarrow as pa
 
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Floats
-from slabagg.tables.cells import category_key, counted, shown
+from slabagg.tables.cells import as_text, counted, shown
 from slabagg.tables.options import TextOptions
 from slabagg.tables.readers.source import Slice, Source
-from slabagg.tables.schema.columns import CategoryColumn, Column, NumberColumn, SparseColumns, Style
+from slabagg.tables.schema.columns import UNSEEN_GAP, CategoryColumn, Column, NumberColumn, SparseColumns, Style
+from slabagg.tables.schema.evidence import SpellingEvidence
 from slabagg.tables.schema.lookup import UNSEEN
-from slabagg.tables.schema.notation import Notation, choose_notation, holds_numbers, missing_words
-from slabagg.tables.schema.profile import profile_columns
-from slabagg.tables.schema.spelling_profile import SpellingProfile
-from slabagg.tables.schema.statistics import count_missing, extremes
+from slabagg.tables.schema.notation import Notation, holds_numbers
+from slabagg.tables.schema.profile import spelling_evidence
+from slabagg.tables.schema.spelling_choice import choose_notation, missing_words
+from slabagg.tables.schema.statistics import CellNamer, count_missing, extremes
 from slabagg.tables.schema.units import are_alike, is_word_unit
 
 FAR_WIDTHS = 3  # widths of the training range, beyond either end of it
@@ -30,61 +33,76 @@ class Finding(NamedTuple):
     example: Any = None  # the first
 
 
-class Findings(NamedTuple):
-    """By the column's position among the inputs."""
-
-    imputed: dict[int, Finding]  # cells that are missing, or of an unseen category
-    far: dict[int, Finding]  # numbers far outside the training range
-
-    def merge(self, later: "Findings") -> "Findings":
-        for own, other in zip(self, later, strict=True):
-            for at, finding in other.items():
-                own[at] = Finding(own[at].rows + finding.rows, own[at].example) if at in own else finding
-        return self
+# By the problem, which is "gap", "unseen" or "far", and the column's position among the inputs.
+Findings = dict[tuple[str, int], Finding]
 
 
 def check_rows(
     source: Source, inputs: Sequence[Column], names: list[str], text: TextOptions
 ) -> tuple[Notation, list[str]]:
-    """How to read the source, whose name for each of `inputs` is in `names`, and notices."""
-    pairs = list(zip(inputs, names, strict=True))
-    if doubled := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{source.name}: column {shown(doubled[0])} matches two of the model's: spell both exactly")
-    for column, name in pairs:
-        if not _suits(column, source.types[name]):
-            raise InputError(
-                f"{source.name}: column {shown(name)} is of type {source.types[name]}, unlike in training: convert it"
-            )
-    is_date = {name: column.is_date for column, name in pairs if isinstance(column, NumberColumn)}
-    profiles = profile_columns(source, {}, list(is_date), missing_words(text))
-    spelled: dict[str, SpellingProfile] = dict(profiles)
-    for column, name in pairs:
-        if isinstance(column, NumberColumn) and is_word_unit(column.style.unit or "") and name in profiles:
-            spelled[name] = profiles[name].measured or profiles[name]
-    notation, notices = choose_notation(source, spelled, is_date, text)
-    for column, name in pairs:
-        if isinstance(column, NumberColumn):
-            notices += _style_notices(column, notation.styles[name])
+    """Return how to read the source, whose name for each of `inputs` is in `names`, and notices."""
+    columns = by_source_name(source, inputs, names)
+    check_types(source, columns)
+    numbers = {name: column for name, column in columns.items() if isinstance(column, NumberColumn)}
+    evidence = {
+        name: evidence_as_in_training(numbers[name], found)
+        for name, found in spelling_evidence(source, list(numbers), missing_words(text)).items()
+    }
+    is_date = {name: column.is_date for name, column in numbers.items()}
+    notation, notices = choose_notation(source, evidence, is_date, text)
+    notation = replace(notation, origins=origins_of(columns))
+    for name, column in numbers.items():
+        notices += style_notices(column, notation.styles[name])
     if names:
-        notices += _notices(inputs, source.scan(names, partial(_measure, source, notation, pairs), Findings.merge))
+        notices += _notices(inputs, source.scan(names, partial(_examine, source, notation, columns), _merge))
     return notation, notices
 
 
 def check_matrix(X: Floats, inputs: Sequence[Column]) -> list[str]:
-    """Notices about an array with a column for each of `inputs`, which are all numbers."""
+    """Return notices about an array with a column for each of `inputs`, which are all numbers."""
     columns = {at: column for at, column in enumerate(inputs) if isinstance(column, NumberColumn)}
-    notices = [notice for column in columns.values() for notice in _style_notices(column, Style(unit=""))]
-    findings = _number_findings(X, columns, 0, lambda row, at: f"X, row {row}, column {shown(inputs[at].name)}")
+    notices = [notice for column in columns.values() for notice in style_notices(column, Style(unit=""))]
+    findings = _examine_numbers(X, columns, 0, lambda row, at: f"X, row {row}, column {shown(inputs[at].name)}")
     return notices + _notices(inputs, findings)
 
 
-def _style_notices(column: NumberColumn, new: Style) -> list[str]:
-    old, changes = column.style, []
+def by_source_name(source: Source, inputs: Sequence[Column], names: list[str]) -> dict[str, Column]:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{source.name}: column {shown(name)} matches two of the model's: spell both exactly")
+    return dict(zip(names, inputs, strict=True))
+
+
+def check_types(source: Source, columns: Mapping[str, Column]) -> None:
+    for name, column in columns.items():
+        if not _suits(column, source.types[name]):
+            raise InputError(
+                f"{source.name}: column {shown(name)} is of type {source.types[name]}, unlike in training: convert it"
+            )
+
+
+def evidence_as_in_training(column: Column, evidence: SpellingEvidence) -> SpellingEvidence:
+    """Take a unit such as kg off new cells only if the training cells had one."""
+    had_unit = isinstance(column, NumberColumn) and is_word_unit(column.style.unit or "")
+    return evidence.without_units if had_unit else evidence
+
+
+def origins_of(columns: Mapping[str, Column]) -> dict[str, Decimal]:
+    return {
+        name: column.origin for name, column in columns.items() if isinstance(column, NumberColumn) and column.origin
+    }
+
+
+def style_notices(column: NumberColumn, new: Style) -> list[str]:
+    old = column.style
+    changes = []
     if old.spelling and new.spelling and old.spelling != new.spelling:
         changes.append((SPELLING_NAMES[new.spelling], SPELLING_NAMES[old.spelling]))
     if old.unit is not None and new.unit is not None and not are_alike(old.unit, new.unit):
         now, then = (f"the unit {shown(unit)}" if unit else "no unit" for unit in (new.unit, old.unit))
-        changes.append((now, then + " (so that 50% was 0.5)" * (old.unit == "%")))
+        if old.unit == "%":
+            then += " (so that 50% was 0.5)"
+        changes.append((now, then))
     return [
         f"column {shown(column.name)} is read with {now}, but had {then} in training: "
         "check that its values mean the same"
@@ -92,71 +110,92 @@ def _style_notices(column: NumberColumn, new: Style) -> list[str]:
     ]
 
 
-def _notices(inputs: Sequence[Column], findings: Findings) -> list[str]:
-    notices = []
-    for at, (count, value) in sorted(findings.imputed.items()):
-        column, rows = inputs[at], counted(count, "row")
-        if isinstance(column, CategoryColumn):
-            example = "an empty cell" if category_key(value) is None else shown(value)
-            remedy = (
-                "it adds nothing to the score"
-                if column.has_many_levels
-                else "the average of the known categories stands in"
-            )
-            notices.append(
-                f"column {shown(column.name)} has a category that training did not see, such as {example}, in {rows}: "
-                f"{remedy}"
-            )
-        else:
-            fill = "0" if isinstance(inputs, SparseColumns) else "its training median"
-            notices.append(f"column {shown(column.name)} is missing in {rows}: {fill} stands in")
-    for at, (count, value) in sorted(findings.far.items()):
-        column = inputs[at]
-        assert isinstance(column, NumberColumn) and column.extremes
-        span, example = "{:.6g} to {:.6g}".format(*column.extremes) + " days" * column.is_date, f"{value:.6g}"
-        notices.append(
-            f"column {shown(column.name)} lies far outside its training range, {span}, in "
-            f"{counted(count, 'row')}, such as {example}: check its unit, since these predictions extrapolate"
-        )
-    return notices
-
-
 def _suits(column: Column, kind: pa.DataType) -> bool:
     if pa.types.is_string(kind) or pa.types.is_null(kind):
         return True
-    return holds_numbers(kind) and (isinstance(column, CategoryColumn) or column.is_date == pa.types.is_temporal(kind))
+    if isinstance(column, CategoryColumn):
+        return holds_numbers(kind)
+    if pa.types.is_duration(kind) or pa.types.is_time(kind):
+        return True  # a workbook's may have been read as a plain number of days
+    return holds_numbers(kind) and column.is_date == pa.types.is_temporal(kind)
 
 
-def _measure(source: Source, notation: Notation, pairs: list[tuple[Column, str]], slice_: Slice) -> Findings:
-    numbers = {at: column for at, (column, _) in enumerate(pairs) if isinstance(column, NumberColumn)}
-    names = [pairs[at][1] for at in numbers]
-    findings = _number_findings(
-        notation.matrix(slice_, names), numbers, slice_.start, lambda row, at: source.cell(row, names[at])
-    )
-    for at, (column, name) in enumerate(pairs):
+def _notices(inputs: Sequence[Column], findings: Findings) -> list[str]:
+    notices = []
+    for problem, at in sorted(findings, key=lambda key: (key[0] == "far", key[1], key[0])):
+        column = inputs[at]
+        finding = findings[problem, at]
         if isinstance(column, CategoryColumn):
-            unseen = np.flatnonzero(column.positions(slice_.columns[name], notation.missing) == UNSEEN)
-            if len(unseen):
-                findings.imputed[at] = Finding(len(unseen), slice_.columns[name][int(unseen[0])].as_py())
+            predicate = _unseen_level(column, finding)
+        elif problem == "far":
+            predicate = _far_numbers(column, finding)
+        else:
+            fill = "0" if isinstance(inputs, SparseColumns) else "its training median"
+            predicate = f"is missing in {counted(finding.rows, 'row')}: {fill} stands in"
+        notices.append(f"column {shown(column.name)} {predicate}")
+    return notices
+
+
+def _unseen_level(column: CategoryColumn, finding: Finding) -> str:
+    is_gap = finding.example is None
+    if column.has_many_levels:
+        remedy = "it adds nothing to the score"
+    elif is_gap or column.unseen_rule == "commonest":
+        remedy = "the average of the known categories stands in"
+    else:
+        remedy = "it is scored like the rarer of the known categories"
+    example = "an empty cell" if is_gap else shown(finding.example)
+    return f"has a category that training did not see, such as {example}, in {counted(finding.rows, 'row')}: {remedy}"
+
+
+def _far_numbers(column: NumberColumn, finding: Finding) -> str:
+    assert column.extremes
+    low, high, example = (value + column.shift for value in (*column.extremes, finding.example))
+    unit = " days" if column.is_date else ""
+    return (
+        f"lies far outside its training range, {low:.6g} to {high:.6g}{unit}, in {counted(finding.rows, 'row')}, "
+        f"such as {example:.6g}: check its unit, since these predictions extrapolate"
+    )
+
+
+def _merge(first: Findings, later: Findings) -> Findings:
+    both = {key: first[key]._replace(rows=first[key].rows + later[key].rows) for key in first.keys() & later.keys()}
+    return first | later | both
+
+
+def _examine(source: Source, notation: Notation, columns: dict[str, Column], slice_: Slice) -> Findings:
+    numbers = {at: column for at, column in enumerate(columns.values()) if isinstance(column, NumberColumn)}
+    names = [name for name, column in columns.items() if isinstance(column, NumberColumn)]
+    X = notation.matrix(slice_, names)
+    findings = _examine_numbers(X, numbers, slice_.start, lambda row, at: source.cell(row, names[at]))
+    for at, (name, column) in enumerate(columns.items()):
+        if isinstance(column, CategoryColumn):
+            cells = slice_.columns[name]
+            positions = column.positions(cells, notation.missing)
+            if len(unseen := np.flatnonzero(positions == UNSEEN)):
+                example = cells[int(unseen[0])].as_py()
+                findings["unseen", at] = Finding(len(unseen), as_text(example) if isinstance(example, str) else example)
+            if n_gaps := int(np.count_nonzero(positions == UNSEEN_GAP)):
+                findings["gap", at] = Finding(n_gaps)
     return findings
 
 
-def _number_findings(
-    X: Floats, columns: dict[int, NumberColumn], start: int, cell: Callable[[int, int], str]
-) -> Findings:
-    findings = Findings({}, {})
+def _examine_numbers(X: Floats, columns: dict[int, NumberColumn], start: int, cell: CellNamer) -> Findings:
+    findings: Findings = {}
     if not X.size:
         return findings
-    (lows, highs), gaps = extremes(X), np.zeros(X.shape[1], np.int64)
+    lows, highs = extremes(X)
+    gaps = np.zeros(X.shape[1], np.int64)
     if not (np.isfinite(lows).all() and np.isfinite(highs).all()):
-        gaps, (lows, highs) = count_missing(X, start, cell), extremes(X, skip_gaps=True)
+        gaps = count_missing(X, start, cell)
+        lows, highs = extremes(X, skip_gaps=True)
     facts = zip(columns.items(), X.T, lows.tolist(), highs.tolist(), gaps.tolist(), strict=True)
     for (at, column), values, least, most, n_gaps in facts:
         if n_gaps:
-            findings.imputed[at] = Finding(n_gaps)
+            findings["gap", at] = Finding(n_gaps)
         low, high = column.extremes or (0.0, 0.0)
         reach = FAR_WIDTHS * (high - low)
         if reach and (least < low - reach or most > high + reach):  # a column that was constant has no effect
             far = values[(values < low - reach) | (values > high + reach)]
-            findings.far[at] = Finding(len(far), far[0])
+            findings["far", at] = Finding(len(far), far[0])
     return findings

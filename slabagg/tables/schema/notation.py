@@ -1,26 +1,20 @@
-"""How one source's columns become numbers: which spelling each text column has, and the conversion itself."""
+"""How one source's cells become numbers, once each text column's spelling has been chosen."""
 
-import re
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from itertools import combinations
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 
-from slabagg.errors import InputError, advice
-from slabagg.numerics.arrays import Floats
-from slabagg.tables import arrow
-from slabagg.tables.cells import as_text, fold, listed, quoted, shown
-from slabagg.tables.options import TextOptions
-from slabagg.tables.readers.source import Slice, Source
-from slabagg.tables.schema import spellings
+from slabagg.numerics.arrays import Floats, Ints
+from slabagg.tables import arrow, spellings
+from slabagg.tables.cells import NANOSECONDS_A_DAY, days
+from slabagg.tables.readers.source import Slice
 from slabagg.tables.schema.columns import Style
-from slabagg.tables.schema.spelling_profile import MOST_MISFITS, SpellingProfile
-from slabagg.tables.schema.units import are_alike, split_units
+from slabagg.tables.schema.keys import tidy
+from slabagg.tables.schema.units import split_units
 
-CELLS_PER_TRANSPOSE = 2**16
-LONGEST_SUGGESTED = 1000  # characters of a value in a flag
+CELLS_PER_TRANSPOSE = 2**16  # a block that stays in cache
 
 
 @dataclass(frozen=True)
@@ -28,45 +22,73 @@ class Notation:
     spelling: dict[str, str]  # of each text column that holds numbers or dates
     missing: frozenset[str]  # the user's own words for no value
     styles: dict[str, Style] = field(default_factory=dict)  # of each column of numbers or dates
+    proven: frozenset[str] = frozenset()  # the spellings that alone fit some column
+    origins: dict[str, Decimal] = field(default_factory=dict)  # as `NumberColumn.origin`, where it is not 0
 
     def numbers(self, slice_: Slice, name: str) -> Floats:
-        """NaN stands for no value."""
-        array = slice_.columns[name]
-        if pa.types.is_string(array.type):
-            spelling = self.spelling[name]
-            values = spellings.read_plain(array) if spelling == "." and not self.missing else None
-            if values is None:
-                text = spellings.tidy(array, self.missing)
-                values = spellings.read(
-                    text if spelling in spellings.DATE_SPELLINGS else split_units(text)[0], spelling
-                )
-        elif pa.types.is_temporal(array.type):
-            values = _days(array)
-        else:
-            # Arrow's direct cast of a decimal is not correctly rounded.
-            values = arrow.to_floats(array.cast(pa.string()) if pa.types.is_decimal(array.type) else array)
-        return np.where(np.isin(values, self._codes(array.type)), np.nan, values) if self.missing else values
+        """Return a column as floats, with dates as days and NaN for no value."""
+        cells = slice_.columns[name]
+        values = self._rounded(cells, name)
+        if self.missing:
+            values = np.where(np.isin(values, self.missing_codes(cells.type)), np.nan, values)
+        if name not in self.origins:
+            return values
+        is_date = pa.types.is_temporal(cells.type) or self.spelling.get(name) in spellings.DATE_SPELLINGS
+        shifted = values.copy()
+        finite = np.flatnonzero(np.isfinite(values))
+        exact = self.exact_numbers(cells.take(arrow.from_numpy(finite)), name)
+        shifted[finite] = [less_origin(Decimal(number or "nan"), self.origins[name], is_date) for number in exact]
+        return shifted
 
-    def _codes(self, kind: pa.DataType) -> Floats:
-        """The words for no value, such as -999 or 1900-01-01, as a column of this type holds them."""
+    def matrix(self, slice_: Slice, names: list[str]) -> Floats:
+        """Return the `numbers` of several columns, as C-contiguous rows."""
+        X = np.empty((slice_.size, len(names)))
+        if not names:
+            return X
+        columns = [self.numbers(slice_, name) for name in names]
+        step = max(CELLS_PER_TRANSPOSE // len(names), 512)
+        for first in range(0, slice_.size, step):
+            X[first : first + step] = np.array([column[first : first + step] for column in columns]).T
+        return X
+
+    def exact_numbers(self, cells: pa.Array, name: str) -> list[str | None]:
+        """Return cells as plain numbers with all their digits, and dates as nanoseconds."""
+        if pa.types.is_string(cells.type):
+            return spellings.read_exactly(self._bare(cells, name), self.spelling[name])
+        if pa.types.is_temporal(cells.type):
+            counts, tick = ticks(cells)
+            return [None if count is None else str(count * tick) for count in counts.to_pylist()]
+        if pa.types.is_integer(cells.type) or pa.types.is_decimal(cells.type):
+            return list(cells.cast(pa.string()).to_pylist())
+        return [str(Decimal.from_float(value)) for value in arrow.to_floats(cells).tolist()]
+
+    def _rounded(self, cells: pa.Array, name: str) -> Floats:
+        if pa.types.is_temporal(cells.type):
+            return _days(cells)
+        if pa.types.is_decimal(cells.type):
+            return arrow.to_floats(cells.cast(pa.string()))  # Arrow's direct cast is not correctly rounded
+        if not pa.types.is_string(cells.type):
+            return arrow.to_floats(cells)
+        if self.spelling[name] == "." and not self.missing and (plain := spellings.read_plain(cells)) is not None:
+            return arrow.to_floats(plain)
+        return spellings.read(self._bare(cells, name), self.spelling[name])
+
+    def _bare(self, cells: pa.Array, name: str) -> pa.Array:
+        """Return tidy text without units."""
+        text = tidy(cells, self.missing)
+        return text if self.spelling[name] in spellings.DATE_SPELLINGS else split_units(text)[0]
+
+    def missing_codes(self, kind: pa.DataType) -> Floats:
+        """Return the words for no value, such as -999 or 1900-01-01, as a column of this type holds them."""
         words = arrow.from_list(sorted(self.missing))
         if pa.types.is_temporal(kind):
             day_first, month_first = (spellings.read(words, order) for order in spellings.DATE_SPELLINGS)
             return day_first[day_first == month_first]
         codes = spellings.read(words, ".")
+        if not pa.types.is_floating(kind):
+            return codes
         with np.errstate(over="ignore"):
-            return codes.astype(f"float{kind.bit_width}").astype(float) if pa.types.is_floating(kind) else codes
-
-    def matrix(self, slice_: Slice, names: list[str]) -> Floats:
-        columns, X = [self.numbers(slice_, name) for name in names], np.empty((slice_.size, len(names)))
-        step = max(CELLS_PER_TRANSPOSE // max(len(names), 1), 512)  # a block that stays in cache
-        for first in range(0, slice_.size if names else 0, step):
-            X[first : first + step] = np.array([column[first : first + step] for column in columns]).T
-        return X
-
-
-def missing_words(text: TextOptions) -> frozenset[str]:
-    return frozenset(map(fold, text.missing))
+            return codes.astype(f"float{kind.bit_width}").astype(float)
 
 
 def holds_numbers(kind: pa.DataType) -> bool:
@@ -74,109 +96,29 @@ def holds_numbers(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests) or (pa.types.is_temporal(kind) and not pa.types.is_interval(kind))
 
 
-def allowed_spellings(text: TextOptions, dates: bool) -> tuple[str, ...]:
-    if dates:
-        return (text.date_order,) if text.date_order else spellings.DATE_SPELLINGS
-    return (text.decimal, "truth") if text.decimal else spellings.NUMBER_SPELLINGS
+def less_origin(number: Decimal, origin: Decimal, is_date: bool) -> float:
+    """Subtract first and round afterwards. A date is given in nanoseconds, and returned in days."""
+    difference = float(spellings.EXACT_ARITHMETIC.subtract(number, origin))
+    return difference / NANOSECONDS_A_DAY if is_date else difference
 
 
-def choose_notation(
-    source: Source, profiles: Mapping[str, SpellingProfile], is_date: dict[str, bool], text: TextOptions
-) -> tuple[Notation, list[str]]:
-    """Settle how the columns in `is_date` are read. One that leaves a doubt follows the others, where they agree."""
-    fitting = {}
-    for name, dates in is_date.items():
-        if name in source.spellings:
-            fitting[name] = [
-                spelling for spelling in allowed_spellings(text, dates) if spelling in source.spellings[name]
-            ]
-        elif pa.types.is_string(source.types[name]):
-            allowed, profile = allowed_spellings(text, dates), profiles[name]
-            fitting[name] = [spelling for spelling in allowed if profile.fits[spelling] == profile.filled]
-            if not fitting[name]:
-                raise misfit_error(source, name, profile, allowed)
-    proven = {options[0] for options in fitting.values() if len(options) == 1}
-    chosen, notices = {}, []
-    for name, options in fitting.items():
-        ambiguous = None if name in source.spellings else profiles[name].ambiguous
-        likely = [spelling for spelling in options if spelling in proven]
-        if len(options) == 1 or ambiguous is None or len(likely) == 1:
-            chosen[name] = (likely or options)[0]
-            continue
-        found = f"{source.cell(ambiguous.row, name)}: {shown(ambiguous.value)}"
-        if is_date[name]:
-            remedy = advice("pass --date-order dmy or --date-order mdy", "convert the column to dates")
-            raise InputError(f"{found} may have the day or the month first: {remedy}")
-        mark = "," if "," in ambiguous.value else "."
-        if source.delimiter == ";" or (mark == "," and source.delimiter != ","):
-            remedy = advice("pass --decimal . or --decimal ,", "convert the column to numbers")
-            raise InputError(f"{found} may have a decimal mark or a thousands separator: {remedy}")
-        chosen[name] = "."
-        if mark == ",":
-            notices.append(f"{found} is read with a thousands separator; pass --decimal , if it is a decimal comma")
-    styles = {name: _style(source, name, profiles.get(name), chosen.get(name)) for name in is_date}
-    return Notation(chosen, missing_words(text), styles), notices
-
-
-def _style(source: Source, name: str, profile: SpellingProfile | None, spelling: str | None) -> Style:
-    if fitting := source.spellings.get(name):  # one with no value fits "truth" too
-        return Style(None if "," in fitting else ".", None if "truth" in fitting else "")
-    if profile is None or not pa.types.is_string(source.types[name]):
-        return Style(None, None if pa.types.is_null(source.types[name]) else "")
-    if error := mixed_units_error(source, name, profile):
-        raise error
-    rival = {".": ",", ",": ".", "dmy": "mdy", "mdy": "dmy"}.get(spelling or "")
-    matters = rival and (profile.ambiguous or profile.fits[rival] < profile.filled)
-    return Style(spelling if matters else None, max(profile.units, key=len, default="" if profile.filled else None))
-
-
-def mixed_units_error(source: Source, name: str, profile: SpellingProfile, more_advice: str = "") -> InputError | None:
-    for (unit, first), (other, cell) in combinations(profile.units.items(), 2):
-        if not are_alike(unit, other):
-            remedy = (
-                "put % on all of its numbers or on none" if "%" in (unit, other) else "give all its numbers one unit"
-            )
-            return InputError(
-                f"{source.cell(cell.row, name)}: {shown(cell.value)} is not in the unit of {shown(first.value)} above "
-                f"it: {remedy}{more_advice}"
-            )
-    return None
-
-
-def misfit_error(
-    source: Source, name: str, profile: SpellingProfile, allowed: tuple[str, ...], more_advice: str = ""
-) -> InputError:
-    best = profile.best(allowed)
-    value, row = next(iter(profile.misfits[best].items()))
-    remedy = treat_as_missing(profile.misfits[best])
-    if best in spellings.DATE_SPELLINGS:
-        wanted = "a date like the others"
-    elif best == "truth":
-        wanted = "true or false"
-    elif re.fullmatch(r"[-+]?[.,]?\d[\d.,]*", value):
-        wanted, remedy = f"a number with the decimal mark '{best}'", ""
+def ticks(times: pa.Array) -> tuple[pa.Array, int]:
+    """Return dates, times or durations as whole nanoseconds or microseconds, and the nanoseconds in one of those."""
+    if getattr(times.type, "unit", None) == "ns":
+        return times.view(pa.int64()), 1
+    if pa.types.is_time(times.type):
+        kind = pa.time64("us")
+    elif pa.types.is_duration(times.type):
+        kind = pa.duration("us")
     else:
-        wanted = "a number"
-    remedy = f"correct it{remedy and ', or '}{remedy}{more_advice}"
-    return InputError(f"{source.cell(row, name)}: {shown(value)} is not {wanted}: {remedy}")
+        kind = pa.timestamp("us", getattr(times.type, "tz", None))
+    return times.cast(kind, safe=False).view(pa.int64()), 1000
 
 
-def treat_as_missing(values: Collection[object]) -> str:
-    """Advice that covers all these values. It is empty if there may be more, or if one cannot be pasted."""
-    words = {fold(as_text(value)): as_text(value) for value in values}.values()
-    flags = " ".join(f"--missing {word if word.isdecimal() else quoted(word)}" for word in words)
-    if len(values) >= MOST_MISFITS or not all(word.isprintable() and len(word) <= LONGEST_SUGGESTED for word in words):
-        return ""
-    if len(words) == 1:
-        return f"{advice(f'pass {flags}', 'replace it with None')} if it means no value"
-    return f"{advice(f'pass {flags}', f'replace {listed(words)} with None')} if they mean no value"
-
-
-def _days(array: pa.Array) -> Floats:
-    if pa.types.is_date(array.type):
-        array = array.cast(pa.timestamp("us"))
-    if pa.types.is_timestamp(array.type):
-        microseconds = pa.timestamp("us", array.type.tz)
-    else:
-        microseconds = pa.time64("us") if pa.types.is_time(array.type) else pa.duration("us")
-    return arrow.to_floats(array.cast(microseconds, safe=False).view(pa.int64())) / spellings.MICROSECONDS_A_DAY
+def _days(times: pa.Array) -> Floats:
+    counts, tick = ticks(times)
+    if tick > 1:
+        return arrow.to_floats(counts) / (NANOSECONDS_A_DAY / tick)
+    nanoseconds: Ints = arrow.to_ints(counts)
+    values: Floats = days(nanoseconds)
+    return np.where(arrow.to_bools(counts.is_valid()), values, np.nan) if counts.null_count else values

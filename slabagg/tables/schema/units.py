@@ -5,7 +5,7 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from slabagg.tables.schema.spellings import CURRENCIES, GAP
+from slabagg.tables.spellings import CURRENCIES, GAP
 
 # Only these may touch their number, since 12a and 4th are codes. After a space, any word is a unit.
 MEASURES = (
@@ -20,7 +20,7 @@ _SIGN = f"(?P<sign>[%{CURRENCIES}])"
 
 
 def split_units(text: pa.Array) -> tuple[pa.Array, pa.Array | None]:
-    """Tidy text without its units, and those units as written: null for a cell with none, and None if no cell has."""
+    """Return tidy text without its units, and the units: null for a cell with none, and None if no cell has one."""
     if not pc.any(pc.match_substring_regex(text, _MEASURED)).as_py():
         return text, None
     numbers, units = pc.extract_regex(text, _MEASURED).flatten()
@@ -28,12 +28,12 @@ def split_units(text: pa.Array) -> tuple[pa.Array, pa.Array | None]:
 
 
 def signs(text: pa.Array) -> pa.Array:
-    """Each cell's percent or currency sign, or null."""
+    """Return each cell's percent or currency sign, or null."""
     return pc.extract_regex(text, _SIGN).flatten()[0]
 
 
 def unit_key(written: str | None) -> str:
-    """Equal for "1 year" and "2 years". It is "" for a bare number."""
+    """Return what identifies a unit: it is equal for "1 year" and "2 years", and "" for a bare number."""
     unit = re.sub(f"^{GAP}+", "", written or "").replace("μ", "µ")
     return re.sub(r"(?<=ch)es$|(?<=[a-z]{2})s$", "", unit)
 
@@ -47,5 +47,5 @@ def is_measure(unit: str) -> bool:
 
 
 def are_alike(one: str, other: str) -> bool:
-    """An amount means the same with or without its currency sign."""
+    """Tell whether two units agree. An amount means the same with or without its currency sign."""
     return one == other or ("" in (one, other) and one + other in CURRENCIES)

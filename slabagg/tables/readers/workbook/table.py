@@ -26,6 +26,7 @@ from slabagg.tables.cells import (
     fold,
     listed,
     shown,
+    typed_number,
 )
 from slabagg.tables.options import TextOptions
 from slabagg.tables.readers.blocks import Block
@@ -51,7 +52,7 @@ def read_workbook(
         raise InputError(
             f"{place.name}: the workbook unpacks to {size:,} bytes, too many for the memory: save it as CSV"
         )
-    notices = []
+    notices: list[str] = []
     with warnings.catch_warnings(action="ignore"), place.fs.open_input_file(place.path) as file:
         try:
             book = Workbook(file)
@@ -272,7 +273,7 @@ def _typed(values: list[CellValue | None], gap_words: frozenset[str]) -> pa.Arra
         return arrow.from_list(present)
     if kinds and kinds <= {int, float}:
         return arrow.from_list([float(value) if isinstance(value, int | float) else None for value in present])
-    return arrow.from_list([as_text(value + 0.0) if type(value) is float else _text(value) for value in values])
+    return arrow.from_list([typed_number(value) if type(value) is float else _text(value) for value in values])
 
 
 def _text(value: CellValue | None) -> str:
