@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import click
 
 from slabagg.cli.demo.command import demo
+from slabagg.cli.export import export
 from slabagg.cli.fit import fit
 from slabagg.cli.help import CommandsInOrder, examples
 from slabagg.cli.report import report
@@ -20,7 +21,7 @@ from slabagg.errors import ON_COMMAND_LINE, SlabaggError
 
 @click.group(
     cls=CommandsInOrder,
-    commands=[fit, evaluate, predict, report, run, submit, demo],
+    commands=[fit, evaluate, predict, export, report, run, submit, demo],
     epilog=examples("fit train.csv --label churned --out model", "evaluate model test.csv", "report model"),
     context_settings={"help_option_names": ["-h", "--help"]},
 )

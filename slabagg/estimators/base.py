@@ -2,8 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ from slabagg.models.model import Model
 from slabagg.numerics.arrays import Floats
 from slabagg.settings import Settings
 from slabagg.tables import arrow
-from slabagg.tables.loading import from_arrays
+from slabagg.tables.loading import allows_shift, from_arrays
 
 RENAMED = {"fit_intercept": "intercept", "random_state": "seed"}  # scikit-learn's names for our settings
 PICKLED_FILES = "_stored_model"  # the key, in a pickle, of the files of the model's folder: part of the stored format
@@ -52,6 +53,8 @@ class ModelEstimator(BaseEstimator):
             weight=row_numbers(weight, "sample_weight"),
             offset=row_numbers(offset, "offset"),
             many_classes=not is_regression,
+            reference=self.reference or (),
+            may_shift=allows_shift(settings),
         )
         model = fit_model(dataset, settings)
         if offset_column is not None:
@@ -198,6 +201,20 @@ class ModelEstimator(BaseEstimator):
             self._adopt(Model.of_files(files), named="feature_names_in_" in state)
         left_out = (*DERIVED_FROM_MODEL, PICKLED_FILES, "_estimates")  # release 0.2.0 had the last
         vars(self).update({name: value for name, value in state.items() if name not in left_out})
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """A notebook shows a fitted model's findings, unless scikit-learn is set to display text."""
+        diagram: Callable[[], str] = super()._repr_html_
+        if not hasattr(self, "_model"):
+            return diagram
+        from slabagg.report.notebook import model_html  # late: only a notebook needs it
+
+        return partial(model_html, self._model)
+
+    def _repr_mimebundle_(self, **_options: Any) -> dict[str, str]:
+        html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self)} | html
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

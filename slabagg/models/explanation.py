@@ -31,12 +31,14 @@ class Explainer:
                 "multiply the rows by the model's coefficients instead"
             )
         self._model = model
-        self._slopes = model.coefficients()[:, 1:]  # (scores, features and then ramps)
+        self._slopes, self._curved = mean_slopes(model)
         average_row = _feature_means(encoding)
         self._means = average_row
         places = {name: at for at, name in enumerate(encoding.offered)}
         self._sources = np.array([places[name] for name in encoding.columns], np.int64)[encoding.sources]
-        self._curved = self._add_ramps()
+        if self._curved and self._curved.curves:
+            self._means = np.r_[average_row, self._curved.centre[encoding.n_features :]]
+            self._sources = np.r_[self._sources, self._sources[self._curved.curves.features]]
         self.names = ["base", *(f"effect_{name}" for name in encoding.offered)]
         if encoding.offset is not None:
             self.names.append(_unused(f"effect_{encoding.offset or 'offset'}", self.names))
@@ -52,23 +54,6 @@ class Explainer:
         for chunk in rows.chunks():
             parts[:, chunk.positions] = self._parts(chunk.design, chunk.offset)
         return dict(zip(self.names, parts, strict=True))
-
-    def _add_ramps(self) -> LinearScore | None:
-        """Extend the features by any ramps, and return the score that has them."""
-        predictor = self._model.predictor
-        share = 1.0
-        if isinstance(predictor, Blend):
-            share = 1 - predictor.experts_share
-            predictor = predictor.affine
-        if not isinstance(predictor, AffinePredictor) or not predictor.score.curves:
-            return None
-        score = predictor.score
-        ramps = slice(self._model.encoding.n_features, None)
-        slopes = share * self._model.settings.margin * np.atleast_2d(score.slopes)[:, ramps]
-        self._slopes = np.hstack([self._slopes, slopes])
-        self._means = np.r_[self._means, score.centre[ramps]]
-        self._sources = np.r_[self._sources, self._sources[predictor.score.curves.features]]
-        return score
 
     def _parts(self, design: Design, offset: Floats | None) -> Floats:
         """Return (names, n)."""
@@ -106,6 +91,20 @@ class Explainer:
         mean_effects = slopes * self._means
         mean_effects[block] = 0.0
         return effects - np.bincount(self._sources, mean_effects, n_columns)[:, None]
+
+
+def mean_slopes(model: Model) -> tuple[Floats, LinearScore | None]:
+    """Return the posterior mean slopes (scores, features and then ramps), and the score that has any ramps."""
+    slopes = model.coefficients()[:, 1:]
+    predictor = model.predictor
+    share = 1.0
+    if isinstance(predictor, Blend):
+        share = 1 - predictor.experts_share
+        predictor = predictor.affine
+    if not isinstance(predictor, AffinePredictor) or not predictor.score.curves:
+        return slopes, None
+    of_ramps = np.atleast_2d(predictor.score.slopes)[:, model.encoding.n_features :]
+    return np.hstack([slopes, share * model.settings.margin * of_ramps]), predictor.score
 
 
 def _feature_means(encoding: Encoding) -> Floats:

@@ -64,10 +64,8 @@ class PosteriorAverage:
         return self._loss.issue(self.log_votes(design, offset))
 
     def log_odds(self, design: Design, offset: Floats | None = None) -> Floats:
-        first, *others = self._posteriors
-        is_one_point = not others and not first.alpha and first.mixture.roots.shape[:2] == (1, 0)
-        if is_one_point:  # its votes underflow where its score does not
-            scores = self.frame.coordinates(design.dense, self.longest_entry) @ first.mixture.means[0]
+        if self.point is not None:  # its votes underflow where its score does not
+            scores = self.frame.coordinates(design.dense, self.longest_entry) @ self.point
             return scores if offset is None else scores + offset
         return np.diff(self.log_votes(design, offset))[:, 0]
 
@@ -107,12 +105,23 @@ class PosteriorAverage:
         return leverages
 
     @property
+    def point(self) -> Floats | None:
+        """θ, if all the weight is on one."""
+        first, *others = self._posteriors
+        is_point = not (others or first.alpha or first.floor) and first.mixture.roots.shape[:2] == (1, 0)
+        return first.mixture.means[0] if is_point else None
+
+    @property
+    def n_rows(self) -> int:
+        return round(self.frame.n_rows)
+
+    @property
     def _posteriors(self) -> list[WeightedPosterior]:
         return [posterior for snapshot in self.snapshots for posterior in snapshot.posteriors]
 
     @property
     def _loss(self) -> Loss:
-        return loss_class(self.settings.loss)(self.frame.n_rows, self.settings.margin)
+        return loss_class(self.settings.loss)(self.n_rows, self.settings.margin)
 
     def state(self) -> State:
         posteriors = [

@@ -107,3 +107,11 @@ def test_a_reference_level_is_what_the_others_are_compared_with(tmp_path):
     assert model.coefficients_.to_pandas().set_index("name").estimate["town=Cork"] == 0
     slabagg.save(model, tmp_path / "model")
     assert slabagg.load(tmp_path / "model").get_params() == model.get_params()
+
+
+def test_a_notebook_shows_the_findings_once_there_are_some():
+    model = SlabClassifier()
+    assert "Bath" not in model._repr_mimebundle_()["text/html"]
+    assert "Bath" in model.fit(X, Y)._repr_mimebundle_()["text/html"] and "Bath" in model._repr_html_()
+    with sklearn.config_context(display="text"):
+        assert model._repr_mimebundle_() == {"text/plain": "SlabClassifier()"}
