@@ -12,7 +12,7 @@ from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
 from slabagg.fitting.solver.curvature import GramHessian, Hessian, ImpreciseError, LaplacePosterior, upper_cholesky
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
 from slabagg.fitting.solver.newton import Mode, approach_mode, find_mode
-from slabagg.fitting.solver.objective import Evaluation, Objective
+from slabagg.fitting.solver.objective import RARE_SHARE, Evaluation, Objective
 from slabagg.fitting.solver.priors import DiagonalPrior, LearnedPrior
 from slabagg.fitting.solver.summary import RowSummary, frame_rows, start_rows
 from slabagg.fitting.solver.units import FeatureGroups, FeatureUnits, PriorKind, choose_units
@@ -146,14 +146,11 @@ def _learn_variances(
     objective: Objective, summary: RowSummary, groups: FeatureGroups, least_start: Floats | None = None
 ) -> LearnedMode:
     units = objective.units
-    # A number that is nonzero in a row or two has two values only by chance, unless they are 0 and 1.
-    repeats = (summary.features.nonzero > 2.5) | (units.scale == 0.5)
-    indicators = units.two_valued & repeats & (groups.kind == PriorKind.NUMBER)
-    kinds = np.where(indicators, PriorKind.INDICATOR, groups.kind)
-    scales = GroupVariances(groups.group, kinds, units.mean_square, objective.n_scores)
+    scales = GroupVariances(groups.group, groups.kind, units.mean_square, objective.n_scores)
     if least_start is not None:
         scales.widen(least_start)
-    return mode_under(LearnedPrior(scales), objective, summary)
+    rarity = np.where(groups.kind == PriorKind.NUMBER, np.interp(units.share, (0, 2 * RARE_SHARE), (1, 0)), 0.0)
+    return mode_under(LearnedPrior(scales, rarity), objective, summary)
 
 
 def _contrast_variances(mode: LearnedMode, summary: RowSummary, groups: FeatureGroups) -> Floats | None:

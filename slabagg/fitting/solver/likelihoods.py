@@ -35,13 +35,16 @@ class ScoreLikelihood(ABC):
     def terms(self, batch: Batch, scores: Floats) -> tuple[float, Floats, Floats]:
         """Return the total loss, and its negative gradient and second derivative in each score, times the weights."""
 
-    @abstractmethod
-    def dispersion(self, least: float, freedom: float, curvature: float) -> float:
-        """Return φ, such that the posterior is exp(-(loss + θᵀV⁻¹θ / 2) / φ).
+    def power(self, freedom: float, curvature: float) -> float:
+        """Return the power to which the posterior is raised: see `power_correction`.
 
-        `least` is the least value of that sum, `freedom` the number of parameters that the rows determine, and
-        `curvature` the rows' total.
+        `freedom` is the number of parameters that the rows determine, and `curvature` the rows' total.
         """
+        return 1.0
+
+    def noise(self, least: float) -> float:
+        """Return the variance that divides the loss, given the least value of the loss plus the penalty."""
+        return 1.0
 
     def log_evidence(self, least: float, log_determinant: float) -> float:
         """Return Laplace's approximation, given log det(I + V H)."""
@@ -60,10 +63,10 @@ class MarginLikelihood(ScoreLikelihood):
         slopes *= batch.y
         return loss, slopes.reshape(scores.shape), curvatures.reshape(scores.shape)
 
-    def dispersion(self, least: float, freedom: float, curvature: float) -> float:
+    def power(self, freedom: float, curvature: float) -> float:
         if kernels.mistake_cost_of(self.kind) < math.inf:  # the loss is no log-likelihood
             return 1.0
-        return 1 / power_correction(freedom, curvature)
+        return power_correction(freedom, curvature)
 
 
 @dataclass(frozen=True)
@@ -95,11 +98,11 @@ class SoftmaxLikelihood(ScoreLikelihood):
         slopes[labels] += weights
         return float(weights @ (log_totals - scores[labels])), slopes, weighted * (1 - p)
 
-    def dispersion(self, least: float, freedom: float, curvature: float) -> float:
+    def power(self, freedom: float, curvature: float) -> float:
         """A difference of two scores has twice their variance, whose effect the classes in contention share."""
         mean_collision = max(1 - curvature / self.total_weight, 1 / self.n_classes)  # the rows' mean of Σ p²
         contending = max(1 / mean_collision, 2.0)
-        return 1 / power_correction(freedom, curvature * contending / 4)
+        return power_correction(freedom, curvature * contending / 4)
 
 
 @dataclass(frozen=True)
@@ -117,11 +120,11 @@ class GaussianLikelihood(ScoreLikelihood):
         slopes = weights * residuals
         return float(np.vdot(slopes, residuals)) / 2, slopes, weights.reshape(scores.shape)
 
-    def dispersion(self, least: float, freedom: float, curvature: float) -> float:
+    def noise(self, least: float) -> float:
         return max(2 * least / max(self.observations, 1), LEAST_NOISE)
 
     def log_evidence(self, least: float, log_determinant: float) -> float:
-        return -(self.observations * math.log(self.dispersion(least, 0, 0)) + log_determinant) / 2
+        return -(self.observations * math.log(self.noise(least)) + log_determinant) / 2
 
 
 def softmax_of(scores: Floats) -> tuple[Floats, Floats]:

@@ -1,18 +1,27 @@
 """The priors of a fit's mode: Gaussian with given variances, or with variances that are learned during the search."""
 
+import math
+
 import numpy as np
 
 from slabagg.fitting.solver.curvature import Hessian, LaplacePosterior
+from slabagg.fitting.solver.likelihoods import LARGEST_POWER
 from slabagg.fitting.solver.newton import ModePrior, QuadraticModel
 from slabagg.fitting.solver.objective import Objective
-from slabagg.fitting.solver.variances import GroupVariances
+from slabagg.fitting.solver.variances import GroupVariances, determined_shares
 from slabagg.numerics.arrays import Floats
 
-SETTLED_CHANGE = 0.02  # of the log variances, as a root mean square
-# With more columns than rows, the correction of the dispersion can feed on itself, even on noise. So it is held back
-# until minus the log evidence has been below this share of the base rate's loss.
-CLEAR_SHARE = 0.7
-LEAST_UNCLEAR_DISPERSION = 0.5
+CONVERGED_CHANGE = 0.02  # of the log variances, as a root mean square
+# With more columns than rows, the likelihood's power can feed on itself, even on noise. So its limit rises from the
+# least to LARGEST_POWER as minus the log evidence falls between these shares of the base rate's loss.
+CLEAR_SHARES = (0.65, 0.75)
+LEAST_POWER_LIMIT = 2.0
+# Where rare features nearly separate the rows, Laplace's method finds their variances too small beside the common
+# ones'. So all move to one variance, as the power and the rare features' share of the freedom each cross a range.
+# Both were tuned on simulated titles and topics, and on the reviews' word counts.
+POOLING_POWERS = (1.45, 1.9)
+POOLING_SHARES = (0.4, 0.6)
+FEW_PARAMETERS = 20.0  # added to the freedom in that share, so that a handful of rare columns pools nothing
 
 
 class DiagonalPrior(ModePrior):
@@ -32,7 +41,7 @@ class DiagonalPrior(ModePrior):
 
     def determined(self, variances: Floats) -> float:
         """Return MacKay's Σ γ."""
-        return float(np.sum(1 - np.minimum(variances / self.variances, 1)))
+        return float(determined_shares(variances, self.variances).sum())
 
     def begin(self, objective: Objective, null_loss: float) -> None:
         """Prepare for a search of these rows, whose total loss at the base rate is `null_loss`."""
@@ -49,14 +58,16 @@ class DiagonalPrior(ModePrior):
 class LearnedPrior(DiagonalPrior):
     """After each round of a search, the variances and the dispersion move to where the evidence puts them."""
 
-    def __init__(self, scales: GroupVariances) -> None:
+    def __init__(self, scales: GroupVariances, rarity: Floats) -> None:
+        """`rarity` is 1 for a feature that is a column by itself and nearly always zero, and 0 for a common one."""
         super().__init__(scales.prior())
         self._scales = scales
+        self._rarity = np.r_[0.0, rarity]
 
     def begin(self, objective: Objective, null_loss: float) -> None:
-        self._objective = objective
+        self._likelihood = objective.likelihood
         self._null_loss = null_loss
-        self._is_clear = objective.likelihood.is_quadratic
+        self._least_evidence_loss = math.inf
         self.dispersion = 1.0
 
     def restart(self) -> None:
@@ -67,15 +78,22 @@ class LearnedPrior(DiagonalPrior):
         return self._scales.log_occam
 
     def learn(self, model: QuadraticModel) -> bool:
-        likelihood = self._objective.likelihood
         variances = model.posterior.variances()
-        freedom = likelihood.free_share * self.determined(variances)
-        self.dispersion = likelihood.dispersion(model.least, freedom, model.point.curvature)
-        evidence_loss = model.least + model.posterior.log_determinant / 2
-        if self._objective.is_exact and evidence_loss < CLEAR_SHARE * self._null_loss:
-            self._is_clear = True
-        if not self._is_clear:
-            self.dispersion = max(self.dispersion, LEAST_UNCLEAR_DISPERSION)
-        change = self._scales.update(model.point.theta + model.step, variances, self.dispersion)
+        determined = self._likelihood.free_share * determined_shares(variances, self.variances)
+        power = min(self._likelihood.power(determined.sum(), model.point.curvature), self._power_limit(model))
+        self.dispersion = self._likelihood.noise(model.least) / power
+
+        rare = np.sum(determined.reshape(-1, len(self._rarity)) @ self._rarity)
+        rare_share = rare / (determined.sum() + FEW_PARAMETERS)
+        pooling = np.interp(power, POOLING_POWERS, (0, 1)) * np.interp(rare_share, POOLING_SHARES, (0, 1))
+        change = self._scales.update(model.point.theta + model.step, variances, self.dispersion, float(pooling))
         self.variances = self._scales.prior()
-        return change < SETTLED_CHANGE
+        return change < CONVERGED_CHANGE
+
+    def _power_limit(self, model: QuadraticModel) -> float:
+        evidence_loss = model.least + model.posterior.log_determinant / 2
+        self._least_evidence_loss = min(self._least_evidence_loss, evidence_loss)
+        if not self._null_loss:
+            return LEAST_POWER_LIMIT
+        clarity = np.interp(self._least_evidence_loss / self._null_loss, CLEAR_SHARES, (1, 0))
+        return float(LEAST_POWER_LIMIT * (LARGEST_POWER / LEAST_POWER_LIMIT) ** clarity)
