@@ -8,7 +8,8 @@ import click
 from slabagg.cli import options
 from slabagg.cli.help import DataCommand, examples
 from slabagg.cli.options import fill
-from slabagg.settings import Settings
+from slabagg.errors import InputError
+from slabagg.settings import CHOICES, Settings
 from slabagg.tables.options import Columns, TextOptions
 
 
@@ -17,6 +18,13 @@ from slabagg.tables.options import Columns, TextOptions
 @click.option("--out", required=True, metavar="MODEL", help="The folder for the model.")
 @options.column_options
 @options.weight_option
+@click.option(
+    "--weight-kind",
+    type=click.Choice(CHOICES["weight_kind"]),
+    default=CHOICES["weight_kind"][0],
+    show_default=True,
+    help="counts: a row of weight k is k rows. sampling: survey or balancing weights, whose scale means nothing.",
+)
 @options.offset_option
 @click.option("--reference", multiple=True, metavar="COL=LEVEL", help="Report a column's levels against this one.")
 @options.model_options
@@ -37,8 +45,12 @@ def fit(data: str, out: str, overwrite: bool, resume: bool, quiet: bool, verbose
     from slabagg.report.findings import warnings_of
     from slabagg.tables.loading import open_training
 
-    settings, placement = fill(Settings, flags), fill(Placement, flags)
-    columns, text = fill(Columns, flags), fill(TextOptions, flags)
+    settings = fill(Settings, flags)
+    placement = fill(Placement, flags)
+    columns = fill(Columns, flags)
+    text = fill(TextOptions, flags)
+    if settings.weight_kind == "sampling" and columns.weight is None:
+        raise InputError("--weight-kind sampling needs weights: name their column with --weight")
     folder = output_folder(out, data, overwrite, resume)
     progress = Progress(quiet)
     with closing(placement), progress.showing(f"Reading {data}"):

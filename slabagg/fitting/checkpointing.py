@@ -39,7 +39,9 @@ class CheckpointingMapper(Mapper):
     """
 
     def __init__(self, mapper: Mapper, checkpoint: Checkpoint, schedule: SaveSchedule) -> None:
-        self._mapper, self._checkpoint, self._schedule = mapper, checkpoint, schedule
+        self._mapper = mapper
+        self._checkpoint = checkpoint
+        self._schedule = schedule
         self._piece = lru_cache(1)(checkpoint.piece)
         self._stored = _locations(checkpoint)
         self._passes = 0
@@ -47,7 +49,7 @@ class CheckpointingMapper(Mapper):
         self._unsaved_bytes = 0
 
     def __reduce__(self) -> tuple[Callable[[Mapper], Mapper], tuple[Mapper]]:
-        """Rows take their mapper along to a worker, where nothing is saved."""
+        """Pickle as the plain mapper: rows take theirs along to a worker, where nothing is saved."""
         return same_mapper, (self._mapper,)
 
     def map(self, work: Callable[[int], Result], count: int) -> Iterator[Result]:
@@ -93,7 +95,8 @@ class CheckpointingMapper(Mapper):
         if self._schedule.is_due or self._unsaved_bytes >= MOST_UNSAVED_BYTES:
             with self._schedule.saving():
                 self._checkpoint.save({JOINED: np.array(True)}, pa.concat_tables(self._unsaved))
-            self._unsaved, self._unsaved_bytes = [], 0
+            self._unsaved = []
+            self._unsaved_bytes = 0
 
 
 def _work_on(work: Callable[[int], Result], parts: Sequence[int], index: int) -> Result:
@@ -101,10 +104,11 @@ def _work_on(work: Callable[[int], Result], parts: Sequence[int], index: int) ->
 
 
 def _locations(checkpoint: Checkpoint) -> dict[int, list[Location]]:
-    """For each pass, where its first parts are stored. A pass that was done again replaces what it had."""
+    """Return where each pass's first parts are stored. A pass that was done again replaces what it had."""
     stored: dict[int, list[Location]] = defaultdict(list)
     for piece in range(checkpoint.n_pieces):
-        table, start = checkpoint.piece(piece), 0
+        table = checkpoint.piece(piece)
+        start = 0
         for (number, part), rows in groupby(zip(table["pass"].to_pylist(), table["part"].to_pylist(), strict=True)):
             length = len(list(rows))
             if part <= len(stored[number]):
@@ -114,6 +118,7 @@ def _locations(checkpoint: Checkpoint) -> dict[int, list[Location]]:
 
 
 def _alike(then: Any, now: Any) -> bool:
+    """Tell whether two results are the same but for rounding."""
     if type(then) is not type(now):
         return False
     if is_dataclass(then):

@@ -9,10 +9,12 @@ class CountingMapper(Mapper):
     """Tells `progress` the pass's number, how many of its parts are done, and how many it has."""
 
     def __init__(self, mapper: Mapper, progress: Callable[[int, int, int], None]) -> None:
-        self._mapper, self._progress, self._passes = mapper, progress, 0
+        self._mapper = mapper
+        self._progress = progress
+        self._passes = 0
 
     def __reduce__(self) -> tuple[Callable[[Mapper], Mapper], tuple[Mapper]]:
-        """Rows take their mapper along to a worker, where nothing is counted."""
+        """Pickle as the plain mapper: rows take theirs along to a worker, where nothing is counted."""
         return same_mapper, (self._mapper,)
 
     def map(self, work: Callable[[int], Result], count: int) -> Iterator[Result]:

@@ -1,7 +1,8 @@
-"""A fit's estimate of its loss on new rows, by approximate leave-one-out on its sample.
+"""The default fit's estimate of its loss on new rows, by approximate leave-one-out on its sample.
 
-Without one copy of a row, one Newton step moves its scores by -(I - Q W)⁻¹ Q g, for their covariance Q, and that
-copy's curvature W and negative gradient g. The prior's variances stay as they were learned.
+What is left out is one observation: a copy of a counted row, or the whole of a sampled one. One Newton step then moves
+the row's scores by -(I - Q W)⁻¹ Q g, for their covariance Q, and the observation's curvature W and negative gradient g.
+The prior's variances stay as they were learned. Where experts share the vote, their left-out votes join the mode's.
 """
 
 import math
@@ -9,27 +10,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import expit, log_softmax, softmax
+from scipy.special import log_softmax, softmax
 
 from slabagg.design.batch import Batch
+from slabagg.design.sample import LARGEST_KEY
 from slabagg.design.standardization import standardize
-from slabagg.fitting.inference.training import Training
-from slabagg.fitting.options import learns_scales
 from slabagg.fitting.outcome import Fit
-from slabagg.fitting.solver.learner import LearnedMode, class_entropy
+from slabagg.fitting.solver.learner import LearnedMode, class_entropy, scores_with_offset
 from slabagg.fitting.solver.likelihoods import GaussianLikelihood
-from slabagg.fitting.solver.sample import LARGEST_KEY
-from slabagg.fitting.solver.summary import RowSummary
+from slabagg.fitting.training import Training
 from slabagg.losses import kernels, loss_class
+from slabagg.models.affine import AffinePredictor
+from slabagg.models.calibration import area_under_curve, calibration_groups, ranked_outcomes
 from slabagg.numerics.arrays import Floats
 from slabagg.settings import Settings
 from slabagg.tables import arrow
 
-LEFT_OUT_WORK, FEWEST_LEFT_OUT, MOST_LEFT_OUT = 5e8, 200, 3000  # rows × scores × parameters², and rows
-SHOWN_CELLS = 2**18  # of further fitted rows that are scored
+LEFT_OUT_WORK = 5e8  # rows × scores × parameters²
+LEFT_OUT_ROWS = (200, 3000)  # the fewest and the most, if the sample has them
+SHOWN_CELLS = 2**18  # of further sampled rows, which are only scored
 SLIGHT_OPTIMISM = 0.02  # of the loss: below it, the fitted rows themselves show the calibration
-CALIBRATION_BINS = 10
-SEPARATED_DISPERSION = 0.25  # below it, one Newton step understates the held-out loss by up to a half
+SEPARATED_DISPERSION = 0.25  # below it, one Newton step understates the mode's held-out loss by up to a half
 NEARLY_SEPARATED = (
     "The classes are nearly separated, so the fit cannot estimate its loss on new rows: score it on rows that were "
     "held out."
@@ -43,105 +44,149 @@ class NewRowsEstimate(NamedTuple):
     notices: list[str]
 
 
-def new_rows_of(fit: Fit, training: Training) -> NewRowsEstimate:
-    """Only the default learner has one."""
-    if not learns_scales(fit.settings):
-        return NewRowsEstimate({}, {}, [])
-    if fit.mode and not fit.mode.objective.is_exact:
-        return NewRowsEstimate({}, {}, [OUT_OF_REACH])
-    if fit.mode and fit.settings.loss != "squared" and fit.mode.solution.dispersion < SEPARATED_DISPERSION:
-        return NewRowsEstimate({}, {}, [NEARLY_SEPARATED])
-    summary = training.summary
-    if fit.mode:
-        method, (loss, tables) = "approximate leave-one-out", _left_out_loss(fit.mode, summary, fit.settings)
-    else:  # a regression that is as good as least squares
-        method, noise, tables = "final prediction error", fit.diagnostics["noise_sd"], {}
-        loss = noise * noise * (1 + fit.dimension / summary.features.weight)
-    baseline = _baseline(summary, fit.settings, training.n_scores)
-    facts = {"method": method, "loss": loss, "baseline": baseline, "rows": summary.features.weight}
-    return NewRowsEstimate({"new_rows": facts} if math.isfinite(loss + baseline) else {}, tables, [])
-
-
 @np.errstate(over="ignore", invalid="ignore")
-def _left_out_loss(mode: LearnedMode, summary: RowSummary, settings: Settings) -> tuple[float, dict[str, pa.Table]]:
-    """The loss on the fitted rows, plus the optimism on as much of the sample as is affordable; and any calibration."""
-    objective, units, K = mode.objective, mode.units, mode.objective.n_scores
-    batch, d = summary.sample.batch.cut(0, SHOWN_CELLS // len(units.scale) + MOST_LEFT_OUT), objective.n_parameters
-    is_whole = summary.is_whole and len(batch.y) == len(summary.sample.keys)
-    count = min(
-        len(batch.y),
-        MOST_LEFT_OUT,
-        max(FEWEST_LEFT_OUT, int(LEFT_OUT_WORK / (K * d * min(d, K * objective.n_labelled)))),
-    )
-    Z = standardize(
-        batch.X,
-        units.centre,
-        units.scale,
-        np.array([float(units.intercept)]),
-        min(objective.longest_entry, 1e100),
-        False,
-    )
-    scores = Z @ mode.solution.theta.reshape(K, -1).T + (0.0 if batch.offset is None else batch.offset[:, None])
-    few, weights = batch.cut(0, count), batch.weights()
-    moved = _left_out_scores(mode, few, Z[:count], scores[:count])
-    fitted, left_out = _losses(mode, settings, batch, scores), _losses(mode, settings, few, moved)
-    # Each distinct row had this chance of being among the first `count`.
-    chance = 1.0 if is_whole and count == len(batch.y) else float(summary.sample.keys[count - 1]) / LARGEST_KEY
-    total = summary.features.weight
-    optimism = float(weights[:count] @ (left_out - fitted[:count])) / chance / total
-    loss = float(np.average(fitted, weights=weights))
-    gives_probabilities = loss_class(settings.loss).gives_probabilities
-    if gives_probabilities and not is_whole:
-        loss = mode.here.loss / total
-    if not gives_probabilities:
-        return loss + optimism, {}
-    slight = count < len(batch.y) and optimism < SLIGHT_OPTIMISM * loss
-    return loss + optimism, {"calibration": _calibration(batch, scores) if slight else _calibration(few, moved)}
+def estimate_new_rows(fit: Fit, mode: LearnedMode, training: Training) -> NewRowsEstimate:
+    """Return the mode's loss on the fitted rows, plus what the whole model loses beyond it on rows left out."""
+    if not mode.objective.is_exact:
+        return NewRowsEstimate({}, {}, [OUT_OF_REACH])
+    mode_leads = fit.experts is None or fit.experts.share < 0.5
+    if mode_leads and fit.settings.loss != "squared" and mode.solution.dispersion < SEPARATED_DISPERSION:
+        return NewRowsEstimate({}, {}, [NEARLY_SEPARATED])
+
+    summary = training.summary
+    shown = summary.sample.batch.cut(0, SHOWN_CELLS // len(mode.units.scale) + LEFT_OUT_ROWS[1])
+    few = shown.cut(0, _affordable_rows(mode))
+    count = len(few.y)
+    draw_weights = training.draw_weights[:count]
+    scores = scores_with_offset(mode.linear_score(), shown)
+    fitted = _predictions(scores, fit.settings)
+    left_out = _predictions(_left_out_scores(mode, few, draw_weights, scores[:, :count]), fit.settings)
+    if fit.experts:
+        left_out = _by_label(few, fit.experts.blend_left_out(_by_label(few, left_out), draw_weights))
+
+    fitted_losses = _losses(fit, mode, training, shown, fitted)
+    excess = _losses(fit, mode, training, few, left_out) - fitted_losses[:count]
+    # Horvitz and Thompson's estimate: each distinct row had this chance of being among the first `count`.
+    has_all = summary.is_whole and count == len(summary.sample.keys)
+    chance = 1.0 if has_all else float(summary.sample.keys[count - 1]) / LARGEST_KEY
+    optimism = float(few.weights() @ excess) / chance / summary.features.weight
+    loss = _mean_fitted_loss(fit.settings, mode, training, shown, fitted_losses) + optimism
+    baseline = _baseline(training, fit.settings)
+    if not math.isfinite(loss + baseline):
+        return NewRowsEstimate({}, {}, [])
+
+    facts = {"method": "approximate leave-one-out", "loss": loss, "baseline": baseline, "rows": summary.features.weight}
+    if not loss_class(fit.settings.loss).gives_probabilities:
+        return NewRowsEstimate({"new_rows": facts}, {}, [])
+    if count < len(shown.y) and optimism < SLIGHT_OPTIMISM * loss and not fit.experts:
+        ranking, calibration = _rank_and_calibrate(shown, np.exp(fitted), training)
+    else:
+        ranking, calibration = _rank_and_calibrate(few, _at_fitted_base_rate(few, left_out, training), training)
+    return NewRowsEstimate({"new_rows": facts | ranking}, {"calibration": calibration}, [])
 
 
-def _left_out_scores(mode: LearnedMode, batch: Batch, Z: Floats, scores: Floats) -> Floats:
-    (n, K), copy = scores.shape, batch._replace(weight=np.minimum(batch.weights(), 1))
-    rows = np.einsum("kl,ij->iklj", np.eye(K), Z).reshape(n * K, -1)
-    Q = np.einsum("iklj,ij->ikl", mode.solution.posterior.solve(rows).reshape(n, K, K, -1), Z)
+def _affordable_rows(mode: LearnedMode) -> int:
+    objective = mode.objective
+    rank = min(objective.n_parameters, objective.n_scores * objective.n_labelled)
+    return int(np.clip(LEFT_OUT_WORK / (objective.n_scores * objective.n_parameters * rank), *LEFT_OUT_ROWS))
+
+
+def _left_out_scores(mode: LearnedMode, batch: Batch, draw_weights: Floats, scores: Floats) -> Floats:
+    """Return the scores (scores, rows) that each row would get without one draw of itself."""
+    K, n = scores.shape
+    units = mode.units
+    longest_entry = mode.linear_score().longest_entry
+    Z = standardize(batch.X, units.centre, units.scale, np.array([float(units.intercept)]), longest_entry, False)
+    by_score = np.einsum("kl,ij->iklj", np.eye(K), Z).reshape(n * K, -1)
+    Q = np.einsum("iklj,ij->ikl", mode.solution.posterior.solve(by_score).reshape(n, K, K, -1), Z)
+    _, slopes, curvatures = mode.objective.likelihood.terms(batch._replace(weight=draw_weights), scores)
     if K == 1:
-        _, slopes, curvatures = mode.objective.likelihood.terms(copy, scores[:, 0].copy())
-        return scores - (Q[:, 0, 0] * slopes / np.maximum(1 - Q[:, 0, 0] * curvatures, 1e-12))[:, None]
-    slopes = mode.objective.likelihood.terms(copy, scores.T)[1]
-    p = softmax(scores.T, axis=0)
-    W = np.einsum("i,ki,ikl->ikl", copy.weights(), p, np.eye(K) - p.T[:, None, :])
-    return scores - np.linalg.solve((1 + 1e-12) * np.eye(K) - Q @ W, Q @ slopes.T[:, :, None])[:, :, 0]
+        return scores - Q[:, 0, 0] * slopes / np.maximum(1 - Q[:, 0, 0] * curvatures, 1e-12)
+    p = softmax(scores.T, axis=1)
+    W = draw_weights[:, None, None] * p[:, :, None] * (np.eye(K) - p[:, None, :])
+    return scores - np.linalg.solve((1 + 1e-12) * np.eye(K) - Q @ W, Q @ slopes.T[:, :, None])[:, :, 0].T
 
 
-def _losses(mode: LearnedMode, settings: Settings, batch: Batch, scores: Floats) -> Floats:
+def _predictions(scores: Floats, settings: Settings) -> Floats:
+    """Return a response's scores (rows,), or the logs of the classes' votes (rows, classes)."""
+    if settings.loss == "squared":
+        return scores[0]
+    if len(scores) > 1:
+        return np.asarray(log_softmax(scores.T, axis=1))
+    loss = kernels.MARGIN_LOSSES[kernels.KINDS[settings.loss]]
+    return np.asarray(loss.log_votes(np.column_stack([-scores[0], scores[0]])))
+
+
+def _by_label(batch: Batch, log_votes: Floats) -> Floats:
+    """Turn votes for (-1, +1) into votes (against, for) each row's label, or back."""
+    return np.where(batch.y[:, None] > 0, log_votes, log_votes[:, ::-1])
+
+
+def _classes(batch: Batch) -> np.ndarray:
+    """Return each label's index. Two classes are held as -1 and +1."""
+    return np.maximum(batch.y, 0).astype(np.int64)
+
+
+def _losses(fit: Fit, mode: LearnedMode, training: Training, batch: Batch, predictions: Floats) -> Floats:
+    """Return each row's loss, with the limits and the floor that the model puts on what it predicts."""
     likelihood = mode.objective.likelihood
     if isinstance(likelihood, GaussianLikelihood):
-        return (batch.y - likelihood.origin - likelihood.unit * scores[:, 0]) ** 2
-    if scores.shape[1] > 1:
-        return np.asarray(-log_softmax(scores, axis=1)[np.arange(len(scores)), batch.y.astype(np.int64)])
-    loss = loss_class(settings.loss)(mode.objective.n_labelled, settings.margin)
-    votes = kernels.MARGIN_LOSSES[kernels.KINDS[settings.loss]].log_votes(np.hstack([-scores, scores]))
-    return loss.of_predictions(loss.issue(votes), batch.y)
+        assert isinstance(fit.predictor, AffinePredictor)
+        return (batch.y - np.clip(likelihood.origin + likelihood.unit * predictions, *fit.predictor.limits)) ** 2
+    if training.n_scores > 1:
+        return -predictions[np.arange(len(predictions)), _classes(batch)]
+    loss = loss_class(fit.settings.loss)(training.floor_rows, fit.settings.margin)
+    return loss.of_predictions(loss.issue(predictions), batch.y)
 
 
-def _baseline(summary: RowSummary, settings: Settings, n_scores: int) -> float:
-    if n_scores > 1:
-        return class_entropy(summary)
-    mean, sd = summary.target.mean.item(), summary.target.sd.item()
-    return sd * sd if settings.loss == "squared" else loss_class(settings.loss)(1).of_best_constant(mean, sd * sd)
+def _mean_fitted_loss(settings: Settings, mode: LearnedMode, training: Training, shown: Batch, losses: Floats) -> float:
+    """Return the mode's mean loss on all rows: from the solver, if the sample lacks some and it minimized that loss."""
+    summary = training.summary
+    likelihood = mode.objective.likelihood
+    if not summary.is_whole or len(shown.y) < len(summary.sample.keys):
+        if isinstance(likelihood, GaussianLikelihood) and not settings.clips:
+            return 2 * mode.loss / summary.features.weight * likelihood.unit * likelihood.unit
+        if loss_class(settings.loss).gives_probabilities:
+            return mode.loss / summary.features.weight
+    return float(np.average(losses, weights=shown.weights()))
 
 
-def _calibration(batch: Batch, scores: Floats) -> pa.Table:
-    """For bins of about equal weight. With many classes, of the likeliest class."""
-    if scores.shape[1] == 1:
-        predicted, observed = expit(scores[:, 0]), batch.y > 0
-    else:
-        predicted, observed = softmax(scores, axis=1).max(axis=1), scores.argmax(axis=1) == batch.y
-    place = np.unique(predicted, return_inverse=True)[1]
+def _baseline(training: Training, settings: Settings) -> float:
+    """Return the loss a row of the best constant."""
+    if training.n_scores > 1:
+        return class_entropy(training.summary)
+    mean = training.summary.target.mean.item()
+    sd = training.summary.target.sd.item()
+    if settings.loss == "squared":
+        return sd * sd
+    return loss_class(settings.loss)(1).of_best_constant(mean, sd * sd)
+
+
+def _at_fitted_base_rate(batch: Batch, log_votes: Floats, training: Training) -> Floats:
+    """Return left-out probabilities, with the classes' base rates put back to those of all rows.
+
+    Leaving a row out lowers its own class's rate, which would rank the rows backwards where the features say little.
+    """
+    p = np.exp(log_votes)
+    observed = np.eye(p.shape[1])[_classes(batch)]
+    class_weights = np.average(p, axis=0, weights=batch.weights()) * training.summary.features.weight
+    shifts = training.draw_weights[: len(p), None] * (observed - p) / np.maximum(class_weights, 1)
+    return np.asarray(softmax(log_votes + shifts, axis=1))
+
+
+def _rank_and_calibrate(batch: Batch, p: Floats, training: Training) -> tuple[dict[str, float], pa.Table]:
+    """Return the AUC or the accuracy, and the calibration table: with many classes, that of the likeliest."""
     weights = batch.weights()
-    masses = np.bincount(place, weights)
-    bins = (CALIBRATION_BINS * (np.cumsum(masses) - masses / 2) / masses.sum()).astype(np.int64)[place]
-    rows, expected, found = (np.bincount(bins, weights * own) for own in (1.0, predicted, observed))
-    used = rows > 0
-    return arrow.table(
-        {"predicted": expected[used] / rows[used], "observed": found[used] / rows[used], "rows": rows[used]}
-    )
+    if training.n_scores == 1:
+        predicted = p[:, 1]
+        observed = batch.y > 0
+    else:
+        predicted = p.max(axis=1)
+        observed = p.argmax(axis=1) == batch.y
+    ranked = ranked_outcomes(predicted, observed, weights)
+    facts: dict[str, float] = {}
+    if training.n_scores > 1:
+        facts["accuracy"] = float(np.average(observed, weights=weights))
+    elif observed.any() and not observed.all():
+        facts["auc"] = area_under_curve(ranked)[0]
+    return facts, arrow.table(dict(zip(("predicted", "observed", "rows"), calibration_groups(ranked), strict=True)))

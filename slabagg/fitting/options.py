@@ -1,4 +1,4 @@
-"""Weights, offsets, many classes and curves belong to the default learner, and every other mode refuses them."""
+"""Weights, offsets, many classes and curves belong to the default learner, and every other method refuses them."""
 
 from typing import TYPE_CHECKING
 
@@ -8,63 +8,59 @@ from slabagg.settings import Settings
 from slabagg.tables.dataset import Dataset
 
 if TYPE_CHECKING:
-    from slabagg.fitting.inference.training import Training
+    from slabagg.fitting.training import Training
 
-SMALL_WEIGHT = 0.2  # on average: weights that were scaled to sum to 1, most likely
+NO_CURVE = "No curve was fitted: no column of numbers has three values or more, or there are too many such columns."
 
 
-def learns_scales(settings: Settings) -> bool:
-    return not _other_modes(settings)
+def is_default(settings: Settings) -> bool:
+    """Tell whether the settings ask for the default learner."""
+    return not _other_methods(settings)
 
 
 def check_options(dataset: Dataset, settings: Settings) -> None:
-    labels = dataset.encoding.labels
-    is_many = bool(labels and labels.many)
-    asked = {
-        "weights": dataset.has_weights,
-        "offset": dataset.has_offset,
-        "third class": is_many,
-        "curves": settings.curves,
-    }
+    """Refuse options that do not go together."""
+    has_many_classes = dataset.encoding.n_scores > 1
     one_class = advice("choose one with --positive", "wrap the estimator in OneVsRestClassifier")
-    if is_many and not loss_class(settings.loss).gives_probabilities:
+    if has_many_classes and not loss_class(settings.loss).gives_probabilities:
         raise InputError(
             f"Only binary classification is supported by the {settings.loss} loss: of many classes, {one_class}"
         )
-    if (modes := _other_modes(settings)) and any(asked.values()):
-        option = next(name for name, is_asked in asked.items() if is_asked)
-        raise InputError(f"{modes[0]} takes no {option}: leave one of them out" + f", or {one_class}" * is_many)
-    if dataset.has_offset and is_many:
+    options = {
+        "trials": bool(getattr(dataset, "trials", None)),
+        "weights": dataset.has_weights,
+        "offset": dataset.has_offset,
+        "third class": has_many_classes,
+        "curves": settings.curves,
+    }
+    asked = [name for name, is_asked in options.items() if is_asked]
+    methods = _other_methods(settings)
+    if methods and asked:
+        alternative = f", or {one_class}" if has_many_classes else ""
+        raise InputError(f"{methods[0]} takes no {asked[0]}: leave one of them out{alternative}")
+    if options["trials"] and settings.weight_kind == "sampling":
+        raise InputError("trials are counts, so they take no sampling weights: give a row for each trial instead")
+    if dataset.has_offset and has_many_classes:
         raise InputError("an offset is added to one score, and many classes have one each: leave it out")
     if dataset.has_offset and settings.clips:
         raise InputError("a prediction that is clipped to a range takes no offset: leave one of them out")
 
 
-def option_notices(training: "Training", settings: Settings) -> list[str]:
-    notices = []
-    if (
-        training.is_weighted
-        and (total := training.summary.features.weight) < SMALL_WEIGHT * training.summary.n_labelled
-    ):
-        notices.append(
-            f"The weights sum to {total:.3g}, so the fit counts that many rows, and shrinks accordingly. If they are "
-            "only relative, scale them to average 1."
-        )
-    if settings.curves and not training.curves:
-        notices.append(
-            "No curve was fitted: no column of numbers has three values or more, or there are too many such columns."
-        )
-    return notices
+def curve_notices(training: "Training", settings: Settings) -> list[str]:
+    """Say so if curves were asked for, and no column could take one."""
+    return [NO_CURVE] if settings.curves and not training.curves else []
 
 
-def _other_modes(settings: Settings) -> list[str]:
-    modes = {
+def _other_methods(settings: Settings) -> list[str]:
+    """Name the settings that ask for another learner than the default."""
+    has_sampler = settings.loss != "squared"
+    methods = {
         "sparsity": settings.sparsity is not None,
         "algorithm pretrained": settings.algorithm == "pretrained",
         f"method {settings.method}": settings.method in ("enumerate", "mcmc"),
         f"prior {settings.prior}": settings.prior != "adaptive",
         "average all": settings.average == "all",
-        "sampler particles": settings.sampler == "particles" and settings.loss != "squared",
-        "particles": bool(settings.particles) and settings.sampler == "auto" and settings.loss != "squared",
+        "sampler particles": has_sampler and settings.sampler == "particles",
+        "particles": has_sampler and settings.sampler == "auto" and bool(settings.particles),
     }
-    return [name for name, is_set in modes.items() if is_set]
+    return [name for name, is_set in methods.items() if is_set]

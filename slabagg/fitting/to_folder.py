@@ -24,6 +24,7 @@ log = logging.getLogger("slabagg")
 def fit_to_folder(
     dataset: Dataset, settings: Settings, out: Place, resume: bool, progress: Callable[[int, int, int], None]
 ) -> Model:
+    """Fit a model and write it to `out`. With `resume`, go on from the checkpoint beside it."""
     check_options(dataset, settings)
     checkpoint = Checkpoint(out, partial(identity_of, "fit", dataset, settings))
     with checkpoint.kept_until_done(), staged_folder(out) as folder:
@@ -31,7 +32,8 @@ def fit_to_folder(
         if state is not None and JOINED not in state and dataset.source.joins_row_groups:
             log.warning("The checkpoint has other parts than this release makes, so its passes are done again.")
             checkpoint.remove()
-        remembering, schedule = copy.copy(dataset), SaveSchedule(SECONDS_BETWEEN_SAVES, SAVING_SHARE_OF_TIME)
+        schedule = SaveSchedule(SECONDS_BETWEEN_SAVES, SAVING_SHARE_OF_TIME)
+        remembering = copy.copy(dataset)
         remembering.mapper = CountingMapper(CheckpointingMapper(dataset.mapper, checkpoint, schedule), progress)
         model = fit_model(remembering, settings)
         model.summary["diagnostics"] = with_provenance(model.summary["diagnostics"], dataset)

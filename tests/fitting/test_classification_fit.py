@@ -5,9 +5,9 @@ from scipy.special import expit, log_expit
 from sklearn.linear_model import LogisticRegression
 
 from slabagg import InputError, SlabClassifier
-from slabagg.fitting import full_slab
+from slabagg.fitting import averaging
 from slabagg.fitting.conversions.replay import shuffled
-from slabagg.fitting.learners import snapshot_rounds
+from slabagg.fitting.conversions.rounds import snapshot_rounds
 
 
 def positive(model, X):
@@ -86,9 +86,9 @@ def test_many_rows_give_maximum_likelihood_and_its_standard_errors_in_the_users_
 
 
 def test_the_two_fitting_paths_agree_where_they_meet(monkeypatch):
-    X, y = logistic_sample(6, 2500, [1.0, -2.0, 0.0])
+    X, y = logistic_sample(6, 1000, [1.0, -2.0, 0.0])
     by_propagation = positive(SlabClassifier().fit(X, y), X)
-    monkeypatch.setattr(full_slab, "FEW_ROWS", 0)
+    monkeypatch.setattr(averaging, "MOST_PROPAGATED_ROWS", 1)
     np.testing.assert_allclose(positive(SlabClassifier().fit(X, y), X), by_propagation, atol=0.01)
 
 

@@ -9,14 +9,15 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import check_estimator
 
 from slabagg import SlabRegressor
-from slabagg.design.batch import Batch
-from slabagg.design.frame import survey
+from slabagg.design.batch import Batch, Design
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
 from slabagg.experts.ridge.mixture import RidgeRungs
 from slabagg.fitting.conversions.replay import Replay, shuffled
-from slabagg.fitting.fit import fit_model
-from slabagg.fitting.regression import fit_regression
+from slabagg.fitting.fit import _learn, fit_model
+from slabagg.fitting.solver.units import FeatureGroups
+from slabagg.fitting.training import Training
 from slabagg.models.model import Model
 from slabagg.places import Place
 from slabagg.settings import Settings
@@ -24,6 +25,14 @@ from slabagg.tables.loading import from_arrays
 
 X, Y = linear_data(30, [0.5, 0.0, -0.3])
 TEST = np.array([[0.3, -1.0, 0.5], [9.0, 2.0, -7.0], [0.0, 0.0, 0.0]])
+
+
+def fit_regression(rows, settings):
+    return _learn(rows, Training(rows, FeatureGroups.of_numbers(rows.n_features)), settings)
+
+
+def predict(predictor, X):
+    return predictor.predict(Design.of_dense(X))
 
 
 def fit(X, y, **options):
@@ -53,16 +62,16 @@ def test_the_rank_one_shortcut_equals_running_the_rounds_again(options, algorith
     found = fit(widened(X), y, bound=1, algorithm=algorithm, average=average, **options)
     labelled = shuffled(np.delete(widened(X), 4, axis=0), np.delete(y, 4), 0)
     replay = Replay(np.vstack([labelled[0], widened(X)[4]]), np.r_[labelled[1], np.nan], found.settings)
-    np.testing.assert_allclose(found.predictor.predict(test), replay.predict(test), atol=1e-9)
+    np.testing.assert_allclose(predict(found.predictor, test), predict(replay, test), atol=1e-9)
 
 
 @pytest.mark.parametrize("algorithm", ["aggregate", "clipped"])
 def test_the_adaptive_average_is_the_online_mixture_with_the_test_point_in_the_papers_prior(algorithm, monkeypatch):
     found = fit(X, Y, bound=1, average="all", algorithm=algorithm)
-    predictions = found.predictor.predict(TEST)
-    rungs = RidgeRungs.of(survey(ArrayRows(X, Y), intercept=True))
+    predictions = predict(found.predictor, TEST)
+    rungs = RidgeRungs.of(Frame.of(ArrayRows(X, Y), intercept=True))
     monkeypatch.setattr(RidgeRungs, "of", lambda frame: rungs)  # the ladder is standardized on the training rows
-    np.testing.assert_allclose(predictions, Replay(*shuffled(X, Y, 0), found.settings).predict(TEST), atol=1e-9)
+    np.testing.assert_allclose(predictions, predict(Replay(*shuffled(X, Y, 0), found.settings), TEST), atol=1e-9)
 
 
 def test_the_excess_risk_bound_holds_where_least_squares_fails():
@@ -72,7 +81,7 @@ def test_the_excess_risk_bound_holds_where_least_squares_fails():
     for _ in range(40):
         sample, y = points[random.choice(2, T, p=masses)], random.choice([-1.0, 1.0], T)
         predictor = fit(sample, y, prior="paper", average="all", bound=1, intercept=False).predictor
-        ours.append(masses @ predictor.predict(points) ** 2)  # the best θ is 0
+        ours.append(masses @ predict(predictor, points) ** 2)  # the best θ is 0
         plain.append(masses @ (points @ np.linalg.lstsq(sample, y)[0]) ** 2)
     assert np.mean(ours) <= (1 + np.log(T + 2)) / (T + 1) < np.mean(plain)
 
@@ -80,7 +89,7 @@ def test_the_excess_risk_bound_holds_where_least_squares_fails():
 @pytest.mark.parametrize("options", [{}, {"prior": "paper"}, {"prior": "inductive", "radius": 2}], ids=str)
 def test_the_last_round_streams(options):
     streamed = fit_regression(Streamed(X, Y), Settings(loss="squared", **options))
-    np.testing.assert_allclose(streamed.predictor.predict(TEST), fit(X, Y, **options).predictor.predict(TEST))
+    np.testing.assert_allclose(predict(streamed.predictor, TEST), predict(fit(X, Y, **options).predictor, TEST))
 
 
 @pytest.mark.parametrize(
@@ -99,7 +108,7 @@ def test_the_last_round_streams(options):
 def test_a_model_ignores_row_order_and_survives_its_folder(options, tmp_path):
     model = fit_model(from_arrays(X, Y, regression=True), Settings(loss="squared", **options))
     predictions = model.predict(TEST)
-    np.testing.assert_allclose(fit(X[::-1], Y[::-1], **options).predictor.predict(TEST), predictions, atol=1e-9)
+    np.testing.assert_allclose(predict(fit(X[::-1], Y[::-1], **options).predictor, TEST), predictions, atol=1e-9)
     model.write(Place.of(str(tmp_path)))
     np.testing.assert_allclose(Model.read(Place.of(str(tmp_path))).predict(TEST), predictions, atol=1e-12)
     assert ("importance" in model.details["coefficients"].column_names) == ("sparsity" in options)
@@ -109,7 +118,7 @@ def test_a_sparse_fit_under_the_papers_prior_is_the_last_round():
     found = fit(X, Y, sparsity="screening", prior="paper", bound=1)
     rows, y = shuffled(X, Y, 0)
     expected = issued(np.vstack([rows, TEST[0]]), np.r_[y, np.nan], sparsity="screening", prior="paper", bound=1)[-1]
-    assert found.predictor.predict(TEST[:1])[0] == pytest.approx(expected, abs=0.01)  # the priors differ by one row
+    assert predict(found.predictor, TEST[:1])[0] == pytest.approx(expected, abs=0.01)  # the priors differ by one row
 
 
 @pytest.mark.parametrize("options", [{}, {"sparsity": 3, "particles": 16}], ids=str)
@@ -125,16 +134,16 @@ def test_coefficients_and_their_errors_are_those_of_least_squares_when_the_signa
 
 
 def test_the_default_extrapolates_and_a_bound_clips():
-    assert fit(X, Y).predictor.predict(TEST)[1] > 4
-    assert fit(X, Y, bound=1).predictor.predict(TEST)[1] == 1
-    assert fit(X, Y, algorithm="clipped").predictor.predict(TEST)[1] == pytest.approx(Y.max())
+    assert predict(fit(X, Y).predictor, TEST)[1] > 4
+    assert predict(fit(X, Y, bound=1).predictor, TEST)[1] == 1
+    assert predict(fit(X, Y, algorithm="clipped").predictor, TEST)[1] == pytest.approx(Y.max())
 
 
 def test_the_default_keeps_up_with_cross_validated_ridge():
     features, y = load_diabetes(return_X_y=True)
     ours = theirs = 0.0
     for train, test in KFold(5, shuffle=True, random_state=0).split(y):
-        ours += np.sum((fit(features[train], y[train]).predictor.predict(features[test]) - y[test]) ** 2)
+        ours += np.sum((predict(fit(features[train], y[train]).predictor, features[test]) - y[test]) ** 2)
         peer = RidgeCV(np.logspace(-6, 6, 25)).fit(features[train], y[train])
         theirs += np.sum((peer.predict(features[test]) - y[test]) ** 2)
     assert ours <= 1.02 * theirs

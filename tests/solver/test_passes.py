@@ -9,14 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, log_expit
 
+from slabagg.design import sums
 from slabagg.design.batch import Design
 from slabagg.design.rows import ArrayRows
-from slabagg.fitting.solver import sums
 from slabagg.fitting.solver.learner import objective_of
 from slabagg.fitting.solver.likelihoods import MarginLikelihood
 from slabagg.fitting.solver.objective import Precision
 from slabagg.fitting.solver.summary import summarize
 from slabagg.fitting.solver.units import FeatureGroups, choose_units
+from slabagg.losses import kernels
 from slabagg.numerics.threads import thread_count
 
 
@@ -29,7 +30,7 @@ def example(seed, n, d=7):
 def objective_on(rows, intercept=True):
     summary = summarize(rows)
     units = choose_units(summary, FeatureGroups.of_numbers(rows.n_features), intercept)
-    return objective_of(rows, summary, MarginLikelihood(0), units)
+    return objective_of(rows, summary, MarginLikelihood(kernels.KINDS["logistic"]), units)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -42,7 +43,7 @@ def test_the_summary_has_the_weighted_moments_in_any_unit(seed, n, unit, sparse)
     repeated = X.repeat(weights.astype(int), axis=0)
     np.testing.assert_allclose([moments.mean / unit, moments.sd / unit], [repeated.mean(0), repeated.std(0)], atol=1e-9)
     np.testing.assert_allclose(moments.nonzero, (repeated != 0).sum(axis=0))
-    np.testing.assert_allclose(moments.high[1] / unit, X[y > 0].max(axis=0, initial=-np.inf))
+    np.testing.assert_allclose(moments.high / unit, X.max(axis=0))
 
 
 def test_the_sample_is_the_same_for_any_order_storage_and_repetition():

@@ -16,7 +16,7 @@ from slabagg.experts.anchored.design import LONGEST_ANCHOR_ENTRY, AnchorDesign
 from slabagg.experts.anchored.family import ANCHORED, anchored_groups, merge_anchored
 from slabagg.experts.anchored.group import Anchored
 from slabagg.experts.samplers.sampler import Mixture
-from slabagg.fitting.learners import snapshot_rounds
+from slabagg.fitting.conversions.rounds import snapshot_rounds
 from slabagg.fitting.outcome import Fit
 from slabagg.models.posteriors import PosteriorAverage, Snapshot, WeightedPosterior
 from slabagg.numerics.arrays import Floats, Ints
@@ -33,26 +33,29 @@ class GroupDraws(NamedTuple):
 
 
 def with_anchored_draws(fit: Fit, rows: Rows, settings: Settings, mapper: Mapper) -> Fit:
-    """`fit` with its predictor replaced. The rows are in memory and in random order, and all have a label."""
+    """Return `fit` with its predictor replaced. The rows are in memory and in random order, and all have a label."""
     groups = anchored_groups(rows, settings, 1.0)
     if not groups:  # every row is zero, so no θ differs from another
         return fit
     counts, shares = snapshot_rounds(rows.n_rows, settings.average)
-    design, block = groups[0].design, Batch.of(0, *rows.gather())
+    design = groups[0].design
+    block = Batch.of(0, *rows.gather())
     drawn = list(mapper.map(partial(_learn_group, groups, block, counts), len(groups)))
     # Every group samples the same posterior, so they count equally. By evidence, one would take nearly all the weight.
     mixtures = [
         Mixture.of_points(
-            np.concatenate([own.weights[k] for own in drawn]) / len(drawn),
-            np.concatenate([own.theta[k] for own in drawn]),
+            np.concatenate([draws.weights[k] for draws in drawn]) / len(drawn),
+            np.concatenate([draws.theta[k] for draws in drawn]),
         )
         for k in range(len(counts))
     ]
     snapshots = [
-        Snapshot(float(share), [WeightedPosterior(0.0, own)]) for share, own in zip(shares, mixtures, strict=True)
+        Snapshot(float(share), [WeightedPosterior(0.0, mixture)])
+        for share, mixture in zip(shares, mixtures, strict=True)
     ]
-    facts = merge_anchored([json.loads(own.diagnostics) for own in drawn])
-    warnings, settings = facts.pop("warnings", []), replace(settings, sampler="particles")
+    facts = merge_anchored([json.loads(draws.diagnostics) for draws in drawn])
+    warnings = facts.pop("warnings", [])
+    settings = replace(settings, sampler="particles")
     which = "averaged over all rounds" if settings.average == "all" else "given all rows"
     return replace(
         fit,
@@ -66,9 +69,10 @@ def with_anchored_draws(fit: Fit, rows: Rows, settings: Settings, mapper: Mapper
 
 
 def _learn_group(groups: list[Anchored], block: Batch, counts: Ints, number: int) -> GroupDraws:
-    """The labels at most double at a time, so that most steps of tempering read few rows."""
+    """Draw from one group after each count of labels. They at most double at a time, so most steps read few rows."""
     group = copy.deepcopy(groups[number], {id(groups[number].design): groups[number].design})  # this may run twice
-    weights, theta = [], []
+    weights = []
+    theta = []
     with one_blas_thread():
         for count in counts.tolist():
             stops = [count >> halvings for halvings in range(count.bit_length(), 0, -1)]
@@ -81,7 +85,7 @@ def _learn_group(groups: list[Anchored], block: Batch, counts: Ints, number: int
 
 
 def _frame(design: AnchorDesign) -> Frame:
-    """The design's own coordinates: in the user's units, an offset in a column would cost θ its digits."""
+    """Return the design's coordinates: in the user's units, an offset in a column would cost θ its digits."""
     plain = Frame.as_given(len(design.scale), design.intercept, design.n_rows)
     basis = np.ascontiguousarray(np.eye(1 + len(design.scale))[:, design.columns])
     return replace(plain, centre=design.centre, scale=design.scale, basis=basis, gram=np.eye(design.rank))

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from slabagg.design.frame import Frame, survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
 from slabagg.experts.one_slab import prior_shape
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
 from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.sampler import Mixture
-from slabagg.fitting.learners import Prior, learn_in_turn, snapshot_rounds
+from slabagg.fitting.averaging import Prior
+from slabagg.fitting.conversions.rounds import learn_in_turn, snapshot_rounds
 from slabagg.losses import kernels
 from slabagg.models.posteriors import Snapshot, WeightedPosterior
 from slabagg.numerics.arrays import Floats
@@ -23,11 +24,11 @@ CERTAIN = 1e100  # a θ this long votes 0 or 1
 
 
 def learn_pretrained(X: Floats, y: Floats, intercept: bool) -> tuple[Frame, list[Snapshot], dict[str, Any]]:
-    """From labelled rows in random order: the frame, the snapshots of the average, and diagnostics."""
+    """Learn labelled rows in random order, and return the frame, the snapshots of the average, and diagnostics."""
     T = len(y) // 2
     if T < 2:
         raise InputError(f"algorithm pretrained splits the rows in two, and needs at least 4 labels, not {len(y)}")
-    frame = survey(ArrayRows(X[:T], y[:T]), intercept)
+    frame = Frame.of(ArrayRows(X[:T], y[:T]), intercept)
     U = frame.coordinates(X[:T])
     separating = max_margin_direction_of_many(y[T:, None] * frame.coordinates(X[T:]))
     direction = np.eye(1, frame.rank)[0] if separating is None else separating

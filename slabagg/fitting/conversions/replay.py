@@ -10,10 +10,11 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from slabagg.design.batch import Batch
+from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import near_constant
 from slabagg.design.rounding import constant_columns
 from slabagg.design.rows import ArrayRows, Rows, labelled_rows
+from slabagg.design.sample import hash_rows
 from slabagg.experts.shard import LocalShards
 from slabagg.fitting.outcome import Fit
 from slabagg.numerics.arrays import Floats, State
@@ -24,11 +25,9 @@ from slabagg.settings import Settings
 
 
 def shuffled(X: Floats, y: Floats, seed: int) -> tuple[Floats, Floats]:
-    """The rows in a random order that does not depend on the order that they came in."""
-    mixed = np.column_stack([X + 0.0, np.nan_to_num(y, nan=0.0)]).view(np.uint64)
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    multipliers = np.random.default_rng(0).integers(2**63, size=mixed.shape[1], dtype=np.uint64) * np.uint64(2) + 1
-    order = np.random.default_rng(seed).permutation(np.argsort(mixed @ multipliers, kind="stable"))
+    """Return the rows in a random order that does not depend on the order that they came in."""
+    by_content = np.argsort(hash_rows(np.column_stack([X, np.nan_to_num(y, nan=0.0)])), kind="stable")
+    order = np.random.default_rng(seed).permutation(by_content)
     return X[order], y[order]
 
 
@@ -40,11 +39,11 @@ class Replay:
     y: Floats
     settings: Settings
 
-    def predict(self, X: Floats) -> Floats:
-        return self._each(X, lambda rounds: rounds.issued.mean())
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
+        return self._each(design.dense, lambda rounds: rounds.issued.mean())
 
-    def log_odds(self, X: Floats) -> Floats:
-        return self._each(X, _mean_log_odds)
+    def log_odds(self, design: Design, offset: Floats | None = None) -> Floats:
+        return self._each(design.dense, _mean_log_odds)
 
     def _each(self, X: Floats, read: Callable[[Rounds], float]) -> Floats:
         # A change in a constant column would give the test point a direction of its own, where nothing is known.
@@ -54,7 +53,8 @@ class Replay:
         return np.array([read(self._rounds_at(row)) for row in distinct])[position.ravel()]
 
     def _rounds_at(self, x: Floats) -> Rounds:
-        design, test = ArrayRows(np.vstack([self.X, x]), np.r_[self.y, np.nan]), len(self.y)
+        design = ArrayRows(np.vstack([self.X, x]), np.r_[self.y, np.nan])
+        test = len(self.y)
         order = np.r_[np.flatnonzero(~np.isnan(self.y)), test]
         if self.settings.average == "all":
             order = np.insert(order, np.arange(len(order) - 1), test)
@@ -71,20 +71,19 @@ class Replay:
         return cls(state["X"], state["y"], settings)
 
 
-def fit_replay(rows: Rows, settings: Settings, fit_full_slab: Callable[[Settings], Fit]) -> Fit:
-    """For the methods enumerate and mcmc. Only the anchored experts, which mcmc samples by default, need no replay."""
+def fit_replay(rows: Rows, settings: Settings, learn: Callable[[Settings], Fit]) -> Fit:
+    """Fit by method enumerate or mcmc. Only the anchored experts, which mcmc samples by default, need no replay."""
     if (settings.method, settings.prior) == ("mcmc", "adaptive"):
-        from slabagg.fitting.conversions.anchored import (
-            with_anchored_draws,  # late: predicting needs none of their compiled code
-        )
+        # Imported late: predicting needs none of their compiled code.
+        from slabagg.fitting.conversions.anchored import with_anchored_draws
 
         is_wide(rows, settings)  # under these settings it refuses too many features
-        full = fit_full_slab(replace(settings, method="full", sampler="gaussian", average="last"))
+        full = learn(replace(settings, method="full", sampler="gaussian", average="last"))
         labelled = ArrayRows(*shuffled(*labelled_rows(rows).gather(), settings.seed))
         return with_anchored_draws(full, labelled, settings, rows.mapper)
     plan = make_plan(rows, replace(settings, average="last"))  # refuses too many experts now, not when predicting
     resolved = replace(plan.settings, average=settings.average)
-    full = fit_full_slab(replace(settings, method="full", sampler="gaussian", average="last"))
+    full = learn(replace(settings, method="full", sampler="gaussian", average="last"))
     return replace(
         full,
         predictor=Replay(*shuffled(*rows.gather(), settings.seed), resolved),

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from slabagg.design.batch import Batch
+from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import OFF_SPAN
 from slabagg.design.rows import Rows
 from slabagg.design.span import Span
@@ -20,7 +20,8 @@ from slabagg.numerics.givens import RidgeForecast, Triangle
 from slabagg.settings import Settings
 
 PREDICTION_CELLS = 2**18
-PATH_KEYS, LADDER_KEYS = ("thetas", "gains", "means", "shrinks", "labels", "last_half"), ("thetas", "log_weights")
+PATH_KEYS = ("thetas", "gains", "means", "shrinks", "labels", "last_half")
+LADDER_KEYS = ("thetas", "log_weights")
 
 
 class RidgePath(NamedTuple):
@@ -47,7 +48,8 @@ class Dependence(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, span: Span) -> Self:
-        scale = np.where(np.isfinite(span.scale), span.scale, np.where(span.centre == 0, 1, np.abs(span.centre)))
+        constant_sizes = np.where(span.centre == 0, 1, np.abs(span.centre))
+        scale = np.where(np.isfinite(span.scale), span.scale, constant_sizes)
         others = Span(False, np.setdiff1d(np.arange(rows.n_features), span.features), span.centre, scale)
         if not others.width:
             return cls(others, np.empty((span.width, 0)))
@@ -59,6 +61,7 @@ class Dependence(NamedTuple):
         return cls(others, solve_triangular(root[:, : span.width], root[:, span.width :]))
 
     def broken_by(self, X: Floats, Z: Floats) -> Bools:
+        """Tell which rows, whose columns in the span are Z, do not follow the dependence."""
         rest = self.others.columns(X)
         size = np.abs(np.hstack([Z, rest])).max(axis=1, initial=0.0)
         return np.abs(rest - Z @ self.weights).max(axis=1, initial=0.0) > OFF_SPAN * size
@@ -76,19 +79,24 @@ class RidgeAverage:
     clipped: bool
     ladder: tuple[Span, LadderPath] | None = None
 
-    def predict(self, X: Floats) -> Floats:
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
+        X = design.dense
         size = max(1, PREDICTION_CELLS // len(self.path.thetas))
         batches = [self._rounds(X[start : start + size]).mean(axis=1) for start in range(0, max(len(X), 1), size)]
         return np.concatenate(batches)
 
     def _rounds(self, X: Floats) -> Floats:
-        """(rows, rounds): what each round would issue at each test point."""
-        path, weight, Z = self.path, self.test_weight, self.span.columns(X)
+        """Return (rows, rounds): what each round would issue at each test point."""
+        path = self.path
+        weight = self.test_weight
+        Z = self.span.columns(X)
         # A row outside the design's span has a direction to itself, of which the prior is all that is known.
         # The default prior ignores that direction instead.
         outside = self.dependence.broken_by(X, Z) & (self.ladder is None)
         Z[outside] = 0
-        means, overlaps = Z @ path.thetas.T, Z @ path.gains.T
+        means = Z @ path.thetas.T
+        overlaps = Z @ path.gains.T
+        # A round's xᵀA⁻¹x is the last round's, plus what each later row took from it (Sherman and Morrison).
         drops = np.column_stack([overlaps**2 * path.shrinks, np.sum((Z @ path.last_half) ** 2, axis=1)])
         variances = np.cumsum(drops[:, ::-1], axis=1)[:, ::-1]
         kept = 1 / (1 + weight * variances)
@@ -97,10 +105,11 @@ class RidgeAverage:
         if self.ladder is None:
             return self.rule.issue(votes)
 
+        # The test point also changes what the expert predicted for each training row, and so its weight.
         pull = weight * overlaps * kept[:, :-1]
-        own_variances = np.maximum(1 / path.shrinks - 1 - pull * overlaps, 0)
-        own = self._read(path.means - pull * means[:, :-1], 1 / (1 + own_variances))
-        log_weights = np.cumsum(np.pad(self.rule.log_gain(own, path.labels), ((0, 0), (1, 0))), axis=1)
+        training_variances = np.maximum(1 / path.shrinks - 1 - pull * overlaps, 0)
+        on_training = self._read(path.means - pull * means[:, :-1], 1 / (1 + training_variances))
+        log_weights = np.cumsum(np.pad(self.rule.log_gain(on_training, path.labels), ((0, 0), (1, 0))), axis=1)
         span, ladder = self.ladder
         rival = ladder.log_weights[:, None] + self.rule.votes(self.rule.clipped(span.columns(X) @ ladder.thetas.T))
         return self.rule.issue(np.logaddexp(log_weights[:, :, None] + votes, rival))

@@ -5,11 +5,11 @@ from typing import ClassVar, Self, cast
 
 import numpy as np
 
-from slabagg.design.batch import Batch
-from slabagg.design.frame import Coefficients
+from slabagg.design.batch import Batch, Design
+from slabagg.design.frame import WILD_NORM, Coefficients
 from slabagg.design.response import response_range
 from slabagg.design.rows import ArrayRows, Rows
-from slabagg.design.span import TAME_NORM, Span, taming
+from slabagg.design.span import Span, long_row_factors
 from slabagg.experts.group import Group
 from slabagg.experts.sparse.moments import CLEAR_IMPORTANCE, merge_sparse
 from slabagg.experts.sparse.populations import shares
@@ -17,7 +17,7 @@ from slabagg.experts.sparse.spike_slab import SpikeAndSlab
 from slabagg.fitting.conversions.replay import Replay, shuffled
 from slabagg.fitting.outcome import Fit
 from slabagg.losses.squared import SquaredLoss
-from slabagg.models.linear import Linear
+from slabagg.models.affine import AffinePredictor
 from slabagg.models.predictor import Predictor
 from slabagg.numerics.arrays import Bools, Floats, State, nest, unnest
 from slabagg.numerics.givens import Triangle
@@ -39,7 +39,8 @@ class LastRound:
     y: Floats
     plan: Plan
 
-    def predict(self, X: Floats) -> Floats:
+    def predict(self, design: Design, offset: Floats | None = None) -> Floats:
+        X = design.dense
         votes = [_play(group, X, np.full(len(X), np.nan)) for group in self.plan.groups]
         return self.plan.loss.issue(np.logaddexp.reduce(votes, axis=0))
 
@@ -58,6 +59,7 @@ class LastRound:
 
 
 def fit_sparse(rows: Rows, settings: Settings) -> Fit:
+    """Fit a response under the sparse prior that the settings name."""
     response_range(rows, settings.bound)  # before the shuffle, so that an error names the user's row
     X, y = shuffled(*rows.gather(), settings.seed)
     plan = plan_regression(ArrayRows(X, y), settings)
@@ -66,7 +68,9 @@ def fit_sparse(rows: Rows, settings: Settings) -> Fit:
     for group in groups:
         _play(group, X, y)
     facts = merge_sparse([group.diagnostics() for group in groups])
-    coefficients, reason, notices = Coefficients(*np.array(facts["coefficients"])), plan.reason, list(plan.notices)
+    coefficients = Coefficients(*np.array(facts["coefficients"]))
+    reason = plan.reason
+    notices = list(plan.notices)
     importance = np.array(facts["importance"])
 
     predictor: Predictor
@@ -75,12 +79,14 @@ def fit_sparse(rows: Rows, settings: Settings) -> Fit:
         notices.append("Under a sparse prior, average all runs the training rows again for each row that it predicts.")
     elif adaptive:
         theta = shares(np.array(facts["group_log_weights"])) @ np.array([group.moments().mean for group in adaptive])
-        span, rule = adaptive[0].span, adaptive[0].rule
+        span = adaptive[0].span
+        rule = adaptive[0].rule
         known = Batch.of(0, X, y).labelled()
-        if (taming(span.columns(known.X)) < 1).any():
+        if (long_row_factors(span.columns(known.X)) < 1).any():
             theta, coefficients, importance = _with_wild_rows(known, span, importance, rule)
-        predictor = Linear.under(settings, span, theta, rule)
-        reason, notices = "The posterior mean under a spike and slab that learns the noise level, sampled.", []
+        predictor = AffinePredictor.of_span(settings, span, theta, rule)
+        reason = "The posterior mean under a spike and slab that learns the noise level, sampled."
+        notices = []
     else:
         predictor = LastRound(X, y, plan)
     return Fit(predictor, plan.settings, reason, plan.dimension, coefficients, importance, notices)
@@ -89,30 +95,39 @@ def fit_sparse(rows: Rows, settings: Settings) -> Fit:
 def _with_wild_rows(
     known: Batch, span: Span, importance: Floats, rule: SquaredLoss
 ) -> tuple[Floats, Coefficients, Floats]:
-    """The chains weigh wild rows down, but the loss does not. So refit on all rows the features that most chains hold.
+    """Refit on all rows the features that most chains hold: the chains weigh wild rows down, and the loss does not.
 
     The chains hardly see a feature that acts only in wild rows. Those are added by forward selection, under the
     extended BIC. Returns θ, the coefficients and the importances.
     """
-    Z, y, first = span.columns(known.X), rule.scaled(known.y), int(span.intercept)
+    Z = span.columns(known.X)
+    y = rule.scaled(known.y)
+    first = int(span.intercept)
     held = np.r_[np.ones(first, bool), importance[span.features] > CLEAR_IMPORTANCE]
     penalties = np.r_[np.zeros(first), np.full(len(span.features), REFIT_PENALTY)]
-    wild, importance = np.abs(Z).max(axis=0) > TAME_NORM / span.width**0.5, importance.copy()
+    wild = np.abs(Z).max(axis=0) > WILD_NORM / span.width**0.5
+    importance = importance.copy()
 
     def refit(columns: Bools) -> Triangle:
         return Triangle(np.diag(np.r_[penalties[columns], 0.0])).plus(Triangle.of(Z[:, columns], y))
 
-    posterior, worthwhile = refit(held), (len(y) * span.width**2) ** (-1 / len(y))
+    posterior = refit(held)
+    worthwhile = (len(y) * span.width**2) ** (-1 / len(y))  # the ratio of residuals at which the extended BIC ties
     while len(others := np.flatnonzero(wild & ~held)):
-        candidates = Z[:, others] - first * Z[:, others].mean(axis=0)
+        candidates = Z[:, others]
+        if span.intercept:
+            candidates -= candidates.mean(axis=0)
         pulls = (y - Z[:, held] @ posterior.estimate()) @ candidates
         best = others[np.argmax(np.abs(pulls) / np.sqrt(np.sum(candidates**2, axis=0) + REFIT_PENALTY))]
         wider = refit(held | (np.arange(span.width) == best))
         if not wider.residual < worthwhile * posterior.residual:
             break
-        posterior, held[best], importance[span.features[best - first]] = wider, True, 1.0
+        posterior = wider
+        held[best] = True
+        importance[span.features[best - first]] = 1.0
 
-    theta, chosen = np.zeros(span.width), replace(span, features=span.features[held[first:]], contrasts=None)
+    chosen = replace(span, features=span.features[held[first:]], contrasts=None)
+    theta = np.zeros(span.width)
     theta[held] = posterior.estimate()
     root = (posterior.residual / max(len(y) - chosen.width, 1)) ** 0.5 * posterior.inverse_root()
     return theta, rule.unscaled_coefficients(chosen.gaussian_coefficients(theta[held], root)), importance

@@ -72,6 +72,15 @@ class GramHessian(Hessian):
         image[self.head] = self.block @ step[self.head]
         return image
 
+    def rank(self) -> int:
+        """Return the number of the head's directions whose pivots stand above rounding."""
+        varies = np.flatnonzero(self.block.diagonal() > 0)
+        if not len(varies):
+            return 0
+        norms = np.sqrt(self.block.diagonal()[varies])
+        correlations = self.block[np.ix_(varies, varies)] / norms / norms[:, None]
+        return int(lapack.dpstrf(correlations, tol=self.least_pivot / 100)[2])
+
     def among(self, parameters: Ints) -> Floats:
         """Return a copy of the block of some of the head's parameters."""
         places = np.zeros(len(self.tail), np.int64)

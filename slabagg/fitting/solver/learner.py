@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from slabagg.design.frame import Coefficients, sample_frame
+from slabagg.design.batch import Batch
+from slabagg.design.frame import LONGEST_ENTRY, Coefficients, sample_frame
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
 from slabagg.fitting.solver.curvature import GramHessian, Hessian, ImpreciseError, LaplacePosterior, upper_cholesky
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
@@ -17,7 +18,8 @@ from slabagg.fitting.solver.priors import DiagonalPrior, LearnedPrior
 from slabagg.fitting.solver.summary import RowSummary, frame_rows, start_rows
 from slabagg.fitting.solver.units import FeatureGroups, FeatureUnits, PriorKind, choose_units
 from slabagg.fitting.solver.variances import GroupVariances
-from slabagg.numerics.arrays import Floats
+from slabagg.models.affine import LinearScore
+from slabagg.numerics.arrays import Floats, Ints
 
 # Newton's method stalls on wild rows, so they are shortened to each of these entries in turn, and then to the last.
 SHORTENED_ENTRIES = (1e2, 1e3, 1e4)
@@ -49,9 +51,24 @@ class LearnedMode(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """At least the design's rank."""
+        """The design's rank, where one score's Hessian shows it, and otherwise an upper bound."""
+        hessian = self.anchor.hessian
+        if isinstance(hessian, GramHessian) and self.objective.is_exact:
+            return hessian.rank()
         varying = int(np.count_nonzero(self.units.mean_square))
         return min(int(self.units.intercept) + varying, self.objective.n_labelled)
+
+    @property
+    def loss(self) -> float:
+        """The rows' total loss at the mode, to second order from the last pass."""
+        assert self.anchor.hessian
+        step = self.solution.theta - self.here.theta
+        return max(self.here.loss + float(step @ (self.anchor.hessian.times(step) / 2 - self.here.descent)), 0.0)
+
+    def linear_score(self) -> LinearScore:
+        """Return the mode as a function of rows as the solver took them. Its θ has a row for each score."""
+        theta = self.solution.theta.reshape(self.objective.n_scores, -1)
+        return LinearScore(self.units.centre, self.units.scale, theta, min(self.objective.longest_entry, LONGEST_ENTRY))
 
     def coefficients(self) -> Coefficients:
         """Return the mode and its standard deviations in the features' units. Many classes have a row each."""
@@ -86,6 +103,12 @@ def learn_scales(
     if widened is not None:
         found.append(_learn_variances(found[0].objective, summary, groups, widened))
     return max(found, key=lambda mode: mode.solution.log_evidence)
+
+
+def scores_with_offset(score: LinearScore, batch: Batch) -> Floats:
+    """Return (scores, rows), for a `LearnedMode.linear_score`."""
+    scores = score.of(batch.design).T
+    return scores if batch.offset is None else scores + batch.offset
 
 
 def objective_of(rows: Rows, summary: RowSummary, likelihood: ScoreLikelihood, units: FeatureUnits) -> Objective:
@@ -179,7 +202,7 @@ def _contrast_variances(mode: LearnedMode, summary: RowSummary, groups: FeatureG
     return variances
 
 
-def _has_clear_pivots(hessian: Hessian, parameters: np.ndarray) -> bool:
+def _has_clear_pivots(hessian: Hessian, parameters: Ints) -> bool:
     if not isinstance(hessian, GramHessian):
         return False
     try:

@@ -12,12 +12,12 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import LONGEST_ENTRY
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
 from slabagg.design.standardization import standardize
+from slabagg.design.sums import fold_runs
 from slabagg.fitting.solver.contrasts import ContrastHessian
 from slabagg.fitting.solver.curvature import GramHessian, Hessian
 from slabagg.fitting.solver.hessian_sums import BlockSum, CurvedRows, HessianSum, JointSum, RootSum
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood, SoftmaxLikelihood
 from slabagg.fitting.solver.products import HeadLayout
-from slabagg.fitting.solver.sums import fold_runs
 from slabagg.fitting.solver.units import FeatureUnits
 from slabagg.numerics.arrays import Floats, Ints
 
