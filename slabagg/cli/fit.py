@@ -25,6 +25,7 @@ from slabagg.tables.options import Columns, TextOptions
     show_default=True,
     help="counts: a row of weight k is k rows. sampling: survey or balancing weights, whose scale means nothing.",
 )
+@options.trials_option
 @options.offset_option
 @click.option("--reference", multiple=True, metavar="COL=LEVEL", help="Report a column's levels against this one.")
 @options.model_options
@@ -43,7 +44,7 @@ def fit(data: str, out: str, overwrite: bool, resume: bool, quiet: bool, verbose
     from slabagg.cluster.placement import Placement
     from slabagg.fitting.to_folder import fit_to_folder
     from slabagg.report.findings import warnings_of
-    from slabagg.tables.loading import open_training
+    from slabagg.tables.loading import allows_shift, open_training
 
     settings = fill(Settings, flags)
     placement = fill(Placement, flags)
@@ -55,7 +56,13 @@ def fit(data: str, out: str, overwrite: bool, resume: bool, quiet: bool, verbose
     progress = Progress(quiet)
     with closing(placement), progress.showing(f"Reading {data}"):
         dataset = open_training(
-            data, columns, text, regression=settings.loss == "squared", mapper=placement.mapper(), many_classes=True
+            data,
+            columns,
+            text,
+            regression=settings.loss == "squared",
+            mapper=placement.mapper(),
+            many_classes=True,
+            may_shift=allows_shift(settings),
         )
         progress.step = Step("Fitting")
         model = fit_to_folder(dataset, settings, folder, resume, progress.of_passes)

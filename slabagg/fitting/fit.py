@@ -42,7 +42,8 @@ def fit_model(dataset: Dataset, settings: Settings) -> Model:
     inference = infer(dataset, settings, fit.coefficients, training, fit.mode)
     report.notices.extend(inference.notices)
     report.facts.update(inference.facts)
-    estimate = fit.coefficients.estimate[..., : 1 + encoding.n_features]  # less any ramps
+    estimate = fit.coefficients.estimate[..., : 1 + encoding.n_features].copy()  # less any ramps
+    estimate[..., 0] -= estimate[..., 1:] @ encoding.shifts  # some columns were read less an exact origin
     coefficients = coefficient_table(
         encoding.name_array, inference.intervals, estimate, settings.intercept, fit.importance
     )

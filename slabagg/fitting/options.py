@@ -27,7 +27,7 @@ def check_options(dataset: Dataset, settings: Settings) -> None:
             f"Only binary classification is supported by the {settings.loss} loss: of many classes, {one_class}"
         )
     options = {
-        "trials": bool(getattr(dataset, "trials", None)),
+        "trials": dataset.trials is not None,
         "weights": dataset.has_weights,
         "offset": dataset.has_offset,
         "third class": has_many_classes,

@@ -90,7 +90,7 @@ def _is_sorted(y: Floats, likelihood: ScoreLikelihood) -> bool:
     steps = np.diff(y)
     if likelihood.is_quadratic:
         return bool(np.all(steps >= 0) or np.all(steps <= 0))
-    return np.count_nonzero(steps) < len(np.unique(y))  # each class is one run
+    return int(np.count_nonzero(steps)) < len(np.unique(y))  # each class is one run
 
 
 def _p_value(pulls: Floats) -> float:

@@ -17,7 +17,7 @@ from slabagg.numerics.arrays import Floats
 
 PRODUCT_ROWS = 1024  # rows whose products with every class are held at once
 # The share of a diagonal entry at which a Cholesky pivot still has three digits.
-LEAST_PIVOTS = {np.float32: 1e-3, np.float64: 1e-10}
+LEAST_PIVOTS: dict[type, float] = {np.float32: 1e-3, np.float64: 1e-10}
 
 
 class CurvedRows(NamedTuple):

@@ -153,7 +153,8 @@ class Objective:
         descent[:, 1:] = (sums.descent - np.outer(sums.slopes, centre)) / scale
         if self.units.intercept:
             descent[:, 0] = sums.slopes
-        return Evaluation(theta, sums.loss, descent.ravel(), sums.curvature, form and form.hessian(sums.second))
+        second = form.hessian(sums.second) if form else None
+        return Evaluation(theta, sums.loss, descent.ravel(), sums.curvature, second)
 
     def rough_hessian(self, curvature: float) -> Hessian:
         """Return the Hessian that uncorrelated features and rows of equal curvature would have, with no pass."""
