@@ -23,14 +23,15 @@ from slabagg.experts.samplers.history import History
 from slabagg.experts.samplers.sampler import Forecast, Mixture
 from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses import kernels
-from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.arrays import Bools, Floats, State
 
 REFIT_TOLERANCE = 0.1  # squared standard deviations moved in a sweep, for each dimension
 UPDATES_PER_LABEL = 60  # site updates that each label adds to the budget for refits, which keeps a run linear in T
 LEAST_REFITTED_WEIGHT = 1e-4  # a rung with less is refitted only at every sixth scheduled refit
 LABELS_BEFORE_BLOCKS = 4096  # a later row is remembered only if it says as much as a typical row at this count
 FEWEST_LABELS_APART = 64  # before the rungs share
-WORK_APART = 3 * 10**7  # labels × dimension², before the rungs share
+WORK_APART = 10**7  # labels × dimension², before the rungs share
+REFIT_WORK = 1e8  # rungs × rows × dimension²: a refit that costs as much waits until the history has doubled
 MOST_REMEMBERED_CELLS = 2**23
 
 
@@ -129,42 +130,60 @@ class GaussianSampler(Stateful):
         return rows if self.matrix is None else rows @ self.matrix
 
     def _refit(self) -> None:
-        """Propagate over the history, and at a scheduled refit move on to the next stage if that is due."""
-        is_scheduled = self.n_labels == self.next_refit
+        """Propagate over the history, after a run of large losses or on schedule."""
         self.excess_loss = 0.0
         if self.pending:
             self.pending.flush(self.means[0], self.roots[0])
-        self._propagate(all_rungs=is_scheduled and self.n_refits % 6 == 0)
-        if is_scheduled:
-            self.last_refit = self.n_labels
-            self.n_refits += 1
-            self.next_refit += 1 + self.n_labels // (2 if self.is_sharing else 10)
-            if self.is_sharing and len(self.rungs.variances) > 1:
-                self._share()
-            if self.n_labels >= LABELS_BEFORE_BLOCKS and self.rank and not self.pending:
-                self.pending = self._new_pending()
+        leading = self.weights.sum(axis=1) > LEAST_REFITTED_WEIGHT
+        if self.n_labels == self.next_refit:
+            self._refit_on_schedule(leading)
+        else:
+            self._propagate(leading)
         if self.pending:
             self.pending.follow(self.means[0], self.roots[0])
 
-    def _propagate(self, all_rungs: bool) -> None:
+    def _refit_on_schedule(self, leading: Bools) -> None:
+        """Propagate if that is worth its cost, and move on to the next stage if it is due."""
+        self.last_refit = self.n_labels
+        self.next_refit += 1 + self.n_labels // (2 if self.pending else 10)
+        if self.is_sharing and len(self.active) > 1:
+            self._keep_leader()
+            leading = np.ones(1, bool)
+        if self._is_worth_propagating(np.count_nonzero(leading)):
+            self._propagate(leading | (self.n_refits % 6 == 0))
+            self.n_refits += 1
+            if self.is_sharing and len(self.rungs.variances) > 1:
+                self._move_to_best_neighbour()
+        if self.n_labels >= LABELS_BEFORE_BLOCKS and self.rank and not self.pending:
+            self.pending = self._new_pending()
+
+    def _is_worth_propagating(self, n_rungs: int) -> bool:
+        """Say whether the history has grown enough since the last time, which is the more the more a sweep costs."""
+        work = n_rungs * len(self.history) * self.rank**2
+        return len(self.history) >= len(self.sites[0]) * (1 + min(work / REFIT_WORK, 1.0))
+
+    def _propagate(self, rungs: Bools) -> None:
         sites = np.concatenate(self.sites)
         self.sites = [sites]
         budget = self.update_budget
         affordable = budget // max(1, len(sites))
-        for k in np.flatnonzero((self.weights.sum(axis=1) > LEAST_REFITTED_WEIGHT) | all_rungs):
+        for k in np.flatnonzero(rungs):
             posterior = self.rungs.variances[self.active[k]], self.means[k], self.roots[k], sites[:, k]
             done = refit(self.kind, self.history.rows, *posterior, REFIT_TOLERANCE, affordable)
             self.update_budget = min(self.update_budget, budget - len(sites) * done.sweeps)
             self.n_undone += done.undone
 
-    def _share(self) -> None:
-        """Keep the leading posterior, and move it to the rung that its summary of the likelihood favours."""
+    def _keep_leader(self) -> None:
+        """Give all the weight to the leading posterior, and drop the others."""
         leader = [int(self.weights.sum(axis=1).argmax())]
         self.active = self.active[leader]
         self.means = self.means[leader]
         self.roots = self.roots[leader]
-        self.sites = [self.sites[0][:, leader]]
+        self.sites = [sites[:, leader] for sites in self.sites]
         self.weights = self.weights.sum(axis=0, keepdims=True)
+
+    def _move_to_best_neighbour(self) -> None:
+        """Move the one posterior to the rung that its summary of the likelihood favours."""
         inverse = np.linalg.inv(self.roots[0])
         precision = inverse @ inverse.T
         prior = np.diag(1 / self.rungs.variances[self.active[0]])
