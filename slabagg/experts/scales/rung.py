@@ -8,24 +8,28 @@ import numpy as np
 
 from slabagg.design.batch import Batch
 from slabagg.experts.group import Expert, Group
+from slabagg.experts.samplers.gaussian.blocks import LABELS_BEFORE_BLOCKS, Pending
 from slabagg.experts.samplers.gaussian.factorized import (
     FactorizedGaussian,
     Likelihood,
+    SplitRows,
     change_priors,
     filter_factorized,
-    gaussian_votes,
 )
+from slabagg.experts.samplers.gaussian.scores import gaussian_votes
 from slabagg.experts.scales.features import Features
 from slabagg.losses import kernels
 from slabagg.losses.squared import SquaredLoss
-from slabagg.numerics.arrays import Floats
+from slabagg.numerics.arrays import Floats, State
 
-FIRST_REFIT, REFIT_GROWTH, FIXED_POINT_STEPS = 16, 1.3, 3
-LEAST_PRIOR_VARIANCE, MOST_PRIOR_VARIANCE = 1e-16, 1e6
+FIRST_REFIT = 16
+REFIT_GROWTH = 1.3
+FIXED_POINT_STEPS = 3
+PRIOR_VARIANCES = (1e-16, 1e6)  # the least and the most
 LEAST_NOISE_SHARE = 0.3  # of the squared error: with less, a diagonal posterior interpolates and does not recover
 UNDECIDED_LOG_ODDS = 0.1  # a loss that is no likelihood gets a certain vote beyond these
 RETIRING_DEFICIT = 100.0  # nats behind the mixture, and falling
-SETTLED_LABELS_A_FEATURE = 200  # past this a prior matters little, so a rung that does not lead retires
+AMPLE_LABELS_A_FEATURE = 200  # past this a prior matters little, so a rung that does not lead retires
 
 
 class Pooling(NamedTuple):
@@ -42,7 +46,13 @@ BASE_RATE = Pooling("base_rate", "no feature", 0.0, False)
 
 
 class LearnedScales(Group):
-    family, n_experts = "learned scales", 1
+    """If all features share the full covariance, rounds go in blocks once the labels are many.
+
+    `covariance` then only reports on `root`, which is what learns.
+    """
+
+    family = "learned scales"
+    n_experts = 1
     may_retire = True
     intercept_variance: float
     first_variance: float  # of the rest of a row's score, before any label
@@ -58,17 +68,27 @@ class LearnedScales(Group):
     }
 
     def __init__(self, features: Features, pooling: Pooling, mass: float) -> None:
-        self.features, self.pooling, self.key = features, pooling, f"scales_{pooling.key}"
-        self.log_weight, self.deficit, self.n_labels, self.next_refit = math.log(mass), 0.0, 0, FIRST_REFIT
-        self.start = max(pooling.learns * self.first_variance / max(features.entries_a_row, 1), LEAST_PRIOR_VARIANCE)
+        self.features = features
+        self.pooling = pooling
+        self.key = f"scales_{pooling.key}"
+        self.log_weight = math.log(mass)
+        self.deficit = 0.0
+        self.n_labels = 0
+        self.next_refit = FIRST_REFIT
+        self.start = PRIOR_VARIANCES[0]
+        if pooling.learns:
+            self.start = max(self.first_variance / max(features.entries_a_row, 1), self.start)
         self.prior_variances = np.full(len(features.kinds), self.start)
         self.marginals = np.column_stack([np.zeros(len(features.scale)), self.prior_variances[features.sources]])
         joint = self._joint_prior(self.prior_variances)
-        self.mean, self.covariance = np.zeros(len(joint)), np.diag(joint)
+        self.mean = np.zeros(len(joint))
+        self.covariance = np.diag(joint)
+        self.root = np.empty((0, 0))
+        self.pending: Pending | None = None
 
     @abstractmethod
     def _votes(self, centres: Floats, variances: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The log-votes (n, 2), and what each label adds to the log-weight."""
+        """Return the log-votes (n, 2), and what each label adds to the log-weight."""
 
     @abstractmethod
     def _likelihood(self) -> Likelihood: ...
@@ -77,70 +97,139 @@ class LearnedScales(Group):
         return y
 
     def play(self, block: Batch) -> Floats:
-        votes, start, y = np.full((len(block.y), 2), -np.inf), 0, self._targets(block.y)
-        counts = self.n_labels + np.cumsum(~np.isnan(y))
-        while start < len(y) and self.log_weight > -np.inf:
-            stop = min(int(np.searchsorted(counts, self.next_refit)) + 1, len(y))
-            rows, own = self.features.split(block.cut(start, stop).design), np.array(y[start:stop])
-            posterior = FactorizedGaussian(self.mean, self.covariance, self.marginals)
-            log_votes, gains = self._votes(*filter_factorized(self._likelihood(), rows, own, posterior), own)
-            log_weights = np.cumsum(np.r_[self.log_weight, np.where(np.isnan(own), 0.0, gains)])
-            votes[start:stop], self.log_weight = log_weights[:-1, None] + log_votes, float(log_weights[-1])
-            self.n_labels, start = int(counts[stop - 1]), stop
+        votes = np.full((len(block.y), 2), -np.inf)
+        if self.log_weight == -np.inf:
+            return votes
+        targets = np.array(self._targets(block.y))
+        counts = self.n_labels + np.cumsum(~np.isnan(targets))
+        start = 0
+        while start < len(targets):
+            stop = min(int(np.searchsorted(counts, self.next_refit)) + 1, len(targets))
+            y = targets[start:stop]
+            log_votes, gains = self._votes(*self._filter(self.features.split(block.cut(start, stop).design), y), y)
+            log_weights = np.cumsum(np.r_[self.log_weight, np.where(np.isnan(y), 0.0, gains)])
+            votes[start:stop] = log_weights[:-1, None] + log_votes
+            self.log_weight = float(log_weights[-1])
+            self.n_labels = int(counts[stop - 1])
+            start = stop
             if self.n_labels == self.next_refit:
                 self.next_refit = int(REFIT_GROWTH * self.next_refit)
                 self._refit()
         return votes
 
+    def _filter(self, rows: SplitRows, y: Floats) -> tuple[Floats, Floats]:
+        """Return each score's mean and variance given the labels before it, and learn the labels."""
+        if not self.pending:
+            posterior = FactorizedGaussian(self.mean, self.covariance, self.marginals)
+            return filter_factorized(self._likelihood(), rows, y, posterior)
+        centres = np.empty(len(y))
+        variances = np.empty(len(y))
+        start = 0
+        while start < len(y):
+            scored = self.pending.play(self._likelihood(), rows.joint[start:], y[start:], self.mean, self.root)
+            stop = start + len(scored.centres)
+            centres[start:stop] = scored.centres
+            variances[start:stop] = scored.variances
+            start = stop
+        if not np.isnan(y).all():
+            self.covariance = self.root.T @ self.root
+        return centres, variances
+
     def review(self, total_log_weight: float) -> None:
-        if self.log_weight > -np.inf:
-            before, self.deficit = self.deficit, total_log_weight - self.log_weight
-            is_settled = self.n_labels > SETTLED_LABELS_A_FEATURE * len(self.features.scale)
-            if self.may_retire and (self.deficit > before > RETIRING_DEFICIT or (is_settled and self.deficit > 1)):
-                self.log_weight = -np.inf
+        if self.log_weight == -np.inf:
+            return
+        deficit = total_log_weight - self.log_weight
+        is_falling_behind = deficit > self.deficit > RETIRING_DEFICIT
+        has_ample_labels = self.n_labels > AMPLE_LABELS_A_FEATURE * len(self.features.scale)
+        self.deficit = deficit
+        if self.may_retire and (is_falling_behind or (has_ample_labels and deficit > 1)):
+            self.log_weight = -np.inf
 
     def _joint_prior(self, variances: Floats) -> Floats:
-        features = self.features
-        return np.r_[[self.intercept_variance] * features.intercept, variances[features.sources[features.joint]]]
+        slopes = variances[self.features.sources[self.features.joint]]
+        return np.r_[self.intercept_variance, slopes] if self.features.intercept else slopes
 
     def _refit(self) -> None:
-        """variance = Σ mean² / Σ (1 - posterior variance / variance), over a column and its share of its kind."""
-        if not self.pooling.learns:
-            return
-        features, mean, covariance, marginals = self.features, self.mean, self.covariance, self.marginals
-        precision = np.linalg.inv(covariance)
-        shift, learned = precision @ mean, precision - np.diag(1 / self._joint_prior(self.prior_variances))
-        own, first, new = features.sources[features.joint], int(features.intercept), self.prior_variances
-        for step in range(FIXED_POINT_STEPS + 1):
-            squares, determined = change_priors(marginals, features.sources, self.prior_variances, new)
-            self.prior_variances, prior = new, self._joint_prior(new)
-            covariance[:] = np.linalg.inv(learned + np.diag(1 / prior))
-            mean[:] = covariance @ shift
-            if step == FIXED_POINT_STEPS:
-                break
-            squares += np.bincount(own, mean[first:] ** 2, len(new))
-            determined += np.bincount(own, np.clip(1 - covariance.diagonal() / prior, 0, 1)[first:], len(new))
-            kinds, strength = features.kinds, self.pooling.strength
-            pooled = (np.bincount(kinds, squares) + self.start) / (np.bincount(kinds, determined) + 1)
-            new = (squares + strength * pooled[kinds]) / (determined + strength)
-            new = np.clip(new, LEAST_PRIOR_VARIANCE, MOST_PRIOR_VARIANCE)
-        covariance[:] = (covariance + covariance.T) / 2
+        """Learn the scales, and from enough labels on, go in blocks."""
+        if self.pending:
+            self.pending.flush(self.mean, self.root)
+            self.covariance = self.root.T @ self.root
+        if self.pooling.learns:
+            self._learn_scales()
+        if self.n_labels >= LABELS_BEFORE_BLOCKS and len(self.features.joint) == len(self.features.scale) > 0:
+            self.root = _root_of(self.covariance)
+            self.pending = Pending(np.eye(len(self.mean)))
+            self.pending.follow(self.mean, self.root)
+
+    def _learn_scales(self) -> None:
+        """Iterate MacKay's update, holding fixed what the labels have said."""
+        precision = np.linalg.inv(self.covariance)
+        linear = precision @ self.mean
+        learned = precision - np.diag(1 / self._joint_prior(self.prior_variances))
+        squares, determined = self._swap_prior(self.prior_variances, learned, linear)
+        for _ in range(FIXED_POINT_STEPS):
+            squares, determined = self._swap_prior(self._next_variances(squares, determined), learned, linear)
+        self.covariance = (self.covariance + self.covariance.T) / 2
+
+    def _swap_prior(self, variances: Floats, learned: Floats, linear: Floats) -> tuple[Floats, Floats]:
+        """Move the posterior to these prior variances. Returns what `change_priors` does, over all features."""
+        features = self.features
+        squares, determined = change_priors(self.marginals, features.sources, self.prior_variances, variances)
+        self.prior_variances = variances
+        prior = self._joint_prior(variances)
+        self.covariance = np.linalg.inv(learned + np.diag(1 / prior))
+        self.mean = self.covariance @ linear
+        sources = features.sources[features.joint]
+        slopes = slice(int(features.intercept), None)
+        shares = np.clip(1 - self.covariance.diagonal() / prior, 0, 1)
+        squares += np.bincount(sources, self.mean[slopes] ** 2, len(variances))
+        determined += np.bincount(sources, shares[slopes], len(variances))
+        return squares, determined
+
+    def _next_variances(self, squares: Floats, determined: Floats) -> Floats:
+        """Return Σ mean² / Σ (1 - posterior variance / variance), over each column and its share of its kind."""
+        kinds = self.features.kinds
+        strength = self.pooling.strength
+        pooled = (np.bincount(kinds, squares) + self.start) / (np.bincount(kinds, determined) + 1)
+        return np.clip((squares + strength * pooled[kinds]) / (determined + strength), *PRIOR_VARIANCES)
+
+    def state(self) -> State:
+        if not self.pending:
+            return super().state()
+        return super().state() | {"joint_root": self.root.copy(), "blocks": self.pending.packed()}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.pending = None
+        if "blocks" in state:
+            self.root = state["joint_root"].copy()
+            self.pending = Pending(np.eye(len(self.mean)))
+            self.pending.unpack(state["blocks"])
 
     def experts(self) -> list[Expert]:
-        return [Expert(self.pooling.description, self.log_weight, 0, 0, [], [])] * (self.log_weight > -np.inf)
+        return [Expert(self.pooling.description, self.log_weight, 0, 0, [], [])] if self.log_weight > -np.inf else []
 
     def diagnostics(self) -> dict[str, Any]:
-        return {"retired": [self.pooling.description] * (self.log_weight == -np.inf)}
+        return {"retired": [] if self.log_weight > -np.inf else [self.pooling.description]}
+
+
+def _root_of(covariance: Floats) -> Floats:
+    """Return R with RᵀR = covariance, also where rounding has left that short of positive definite."""
+    sds = np.sqrt(np.abs(covariance.diagonal()))
+    values, vectors = np.linalg.eigh(covariance / sds / sds[:, None])
+    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, np.finfo(float).eps))).T * sds)
 
 
 class MarginScales(LearnedScales):
     """A loss that is no likelihood says too little of the scales, so the posterior is then the logistic one."""
 
-    intercept_variance, first_variance = 4.0, 1.0
+    intercept_variance = 4.0
+    first_variance = 1.0
 
-    def __init__(self, kind: int, features: Features, pooling: Pooling, mass: float) -> None:
+    def __init__(self, kind: kernels.LossKind, features: Features, pooling: Pooling, mass: float) -> None:
         super().__init__(features, pooling, mass)
-        self.kind, self.mistake_cost = kind, kernels.mistake_cost_of(kind)
+        self.kind = kind
+        self.mistake_cost = kernels.mistake_cost_of(kind)
 
     def _likelihood(self) -> Likelihood:
         return Likelihood(self.kind if self.mistake_cost == np.inf else kernels.KINDS["logistic"], 0.0)
@@ -149,20 +238,29 @@ class MarginScales(LearnedScales):
         if self.mistake_cost == np.inf:
             log_votes = np.log(np.maximum(gaussian_votes(self.kind, centres, variances), kernels.LEAST_VOTE))
             return log_votes, np.where(y > 0, log_votes[:, 1], log_votes[:, 0])
-        votes = np.maximum(gaussian_votes(self.kind, centres / UNDECIDED_LOG_ODDS, 0 * variances), kernels.LEAST_VOTE)
+        votes = gaussian_votes(self.kind, centres / UNDECIDED_LOG_ODDS, np.zeros(len(y)))
+        votes = np.maximum(votes, kernels.LEAST_VOTE)
         return np.log(votes), -self.mistake_cost * np.where(y > 0, votes[:, 0], votes[:, 1])
 
 
 class SquaredScales(LearnedScales):
     """In the loss's scaled units. To the mixture it is one plain prediction, as the ridge ladder is."""
 
-    intercept_variance, first_variance = 1.0, 0.1
+    intercept_variance = 1.0
+    first_variance = 0.1
     stored = LearnedScales.stored | {"noise": "noise", "errors": "errors", "variances": "variances", "recent": "recent"}
 
     def __init__(self, rule: SquaredLoss, features: Features, pooling: Pooling, mass: float) -> None:
         super().__init__(features, pooling, mass)
-        self.rule, self.noise = rule, self.first_variance
-        self.errors, self.variances, self.recent = 0.0, 0.0, 0  # sums and a count, since the last refit
+        self.rule = rule
+        self.noise = self.first_variance
+        self._forget_errors()
+
+    def _forget_errors(self) -> None:
+        """Start anew the sums of squared errors and of the scores' variances, and their count."""
+        self.errors = 0.0
+        self.variances = 0.0
+        self.recent = 0
 
     def _likelihood(self) -> Likelihood:
         return Likelihood(None, self.noise)
@@ -171,15 +269,17 @@ class SquaredScales(LearnedScales):
         return self.rule.scaled(y)
 
     def _votes(self, centres: Floats, variances: Floats, y: Floats) -> tuple[Floats, Floats]:
+        labelled = ~np.isnan(y)
         self.errors += float(np.nansum((y - centres) ** 2))
-        self.variances, self.recent = self.variances + float(variances[y == y].sum()), self.recent + int(np.sum(y == y))
+        self.variances += float(variances[labelled].sum())
+        self.recent += int(labelled.sum())
         forecast = self.rule.clipped(centres)
         return self.rule.votes(forecast), self.rule.log_gain(forecast, y)
 
     def _refit(self) -> None:
-        """The noise is what the posterior's own variance leaves of the recent errors."""
+        """Also set the noise to what the posterior's variance leaves of the recent errors."""
         self.noise = max(self.errors - self.variances, LEAST_NOISE_SHARE * self.errors, 1e-12) / self.recent
-        self.errors, self.variances, self.recent = 0.0, 0.0, 0
+        self._forget_errors()
         super()._refit()
 
 

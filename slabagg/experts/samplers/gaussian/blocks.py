@@ -10,33 +10,48 @@ A row z has the coordinates u = z · matrix. That product would cost O(d²), so 
 """
 
 import math
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
+from slabagg.experts.samplers.gaussian.factorized import Likelihood
 from slabagg.experts.samplers.gaussian.propagation import match_moments, project, shift
-from slabagg.experts.samplers.gaussian.rounds import (
-    INFORMATION,
-    LOSS_ALLOWANCE,
-    MOST_EXCESS_LOSS,
-    WEIGHT_FACTOR,
-    add_votes,
-)
-from slabagg.losses import kernels
+from slabagg.experts.samplers.gaussian.rounds import MOST_EXCESS_LOSS, next_excess_loss
+from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled, inlined
 
+LABELS_BEFORE_BLOCKS = 4096
 PROJECTIONS = 8  # an estimated variance is ten times too small once in a thousand
 WIDEST_ESTIMATED_VARIANCE = 1.0  # the error in a wider one would cost a prediction more than a tenth of its regret
 SURPRISE_RATIO = 3.0  # of gᵀΣg to the sum of its rows' own terms
 PRECISION_GROWTH = 1 / 8  # of the mean eigenvalue, between updates of the covariance
 EXTRA_SAMPLED_ROWS = 256  # for each of those updates, beyond two for each dimension
 
-# The entries of `Pending.counters`.
-BLOCK_LENGTH = 0
-BLOCK_SQUARES = 1  # Σ slope² × variance over the block
-PENDING_PRECISION = 2  # Σ site precision × variance since the covariance was updated, in sampling intervals
-SAMPLE_LENGTH = 3
+
+class BlockTally(IntEnum):
+    """The entries of `Pending.tallies`."""
+
+    BLOCK_LENGTH = 0
+    BLOCK_SQUARES = 1  # Σ slope² × variance over the block
+    PRECISION = 2  # Σ site precision × variance since the covariance was updated, in sampling intervals
+    SAMPLE_LENGTH = 3
+
+
+class Scored(NamedTuple):
+    """The first of some rounds, as they were played."""
+
+    centres: Floats  # (played,): each score's mean and variance, given the labels before it
+    variances: Floats
+    sites: Floats  # (played, 2): of the score, for a row that got the exact update; otherwise NaN
+    excess_loss: float  # the CUSUM after them
+
+
+def least_information(rank: int) -> float:
+    """Return about the variance × (curvature + slope²) of a typical row, at twice LABELS_BEFORE_BLOCKS labels."""
+    return rank / LABELS_BEFORE_BLOCKS
 
 
 class Pending:
@@ -49,7 +64,7 @@ class Pending:
         self.sample = np.zeros((2 * rank + EXTRA_SAMPLED_ROWS, width))  # each row times the root of its weight
         self.gradient = np.zeros(width)
         self.projected_gradient = np.zeros(PROJECTIONS)
-        self.counters = np.zeros(4)
+        self.tallies = np.zeros(len(BlockTally))
         self.probes = np.zeros((1 + PROJECTIONS, width))  # the mean and sketch · root, as they apply to a row z
 
     def follow(self, mean: Floats, root: Floats) -> None:
@@ -57,30 +72,36 @@ class Pending:
         self.probes = np.vstack([mean, self.sketch @ root]) @ self.matrix.T
 
     def play(
-        self,
-        kind: kernels.LossKind,
-        Z: Floats,
-        y: Floats,
-        posterior: tuple[Floats, Floats, Floats, Floats],
-        least_information: float,
-        excess_loss: float,
-        records: Floats,
-        sites: Floats,
-    ) -> tuple[int, float]:
-        """Play as `filter_rounds` does, for a posterior's mean, root, weights and readouts. It may stop sooner."""
+        self, likelihood: Likelihood, Z: Floats, y: Floats, mean: Floats, root: Floats, excess_loss: float = 0.0
+    ) -> Scored:
+        """Play at least one round. The posterior learns in place. It stops after a run of large losses."""
         width, rank = self.matrix.shape
-        pending = self.matrix, *self._changing()
+        centres = np.empty(len(y))
+        variances = np.empty(len(y))
+        sites = np.full((len(y), 2), np.nan)
         scratch = *np.empty((3, rank)), np.empty(width), np.empty(1 + PROJECTIONS)
+        pending = self.matrix, *self._changing(), least_information(rank)
         played, excess_loss = _filter_in_blocks(
-            kind, Z, y, *posterior, *pending, least_information, excess_loss, records, sites, *scratch
+            likelihood.kind,
+            float(likelihood.noise_variance),
+            Z,
+            y,
+            mean,
+            root,
+            *pending,
+            excess_loss,
+            centres,
+            variances,
+            sites,
+            *scratch,
         )
-        if self.counters[PENDING_PRECISION] >= len(self.sample):
-            self.flush(*posterior[:2])
-        return played, excess_loss
+        if self.tallies[BlockTally.PRECISION] >= len(self.sample):
+            self.flush(mean, root)
+        return Scored(centres[:played], variances[:played], sites[:played], excess_loss)
 
     def applied(self, mean: Floats, root: Floats) -> tuple[Floats, Floats]:
         """Return the mean and root of a posterior that has learned all that is pending."""
-        images = self.sample[: int(self.counters[SAMPLE_LENGTH])] @ self.matrix @ root.T
+        images = self.sample[: int(self.tallies[BlockTally.SAMPLE_LENGTH])] @ self.matrix @ root.T
         new_root = with_precision(root, images.T @ images)
         return mean + new_root @ (self.gradient @ self.matrix) @ new_root, new_root
 
@@ -89,7 +110,7 @@ class Pending:
         mean[:], root[:] = self.applied(mean, root)
         self.gradient[:] = 0.0
         self.projected_gradient[:] = 0.0
-        self.counters[:] = 0.0
+        self.tallies[:] = 0.0
         self.follow(mean, root)
 
     def packed(self) -> Floats:
@@ -104,7 +125,7 @@ class Pending:
             array[:] = piece.reshape(array.shape)
 
     def _changing(self) -> tuple[Floats, ...]:
-        return self.probes, self.gradient, self.projected_gradient, self.sample, self.counters
+        return self.probes, self.gradient, self.projected_gradient, self.sample, self.tallies
 
 
 def with_precision(root: Floats, whitened: Floats) -> Floats:
@@ -144,25 +165,37 @@ def _project_row(
     return project(mean, root, u, image, direction)
 
 
+@inlined
+def _match_label(
+    kind: LossKind | None, noise_variance: float, label: float, centre: float, variance: float
+) -> tuple[float, float, float, float]:
+    """Return `match_moments` in terms of the score. Under Gaussian noise the log mass is 0, so no CUSUM runs."""
+    if kind is None:
+        curvature = 1 / (noise_variance + variance)
+        return 0.0, (label - centre) * curvature, curvature, noise_variance * curvature
+    log_mass, slope, curvature, ratio = match_moments(kind, label * centre, variance)
+    return log_mass, label * slope, curvature, ratio
+
+
 @compiled
 def _filter_in_blocks(
-    kind: kernels.LossKind,
+    kind: LossKind | None,
+    noise_variance: float,
     Z: Floats,  # (n, width)
     y: Floats,
     mean: Floats,  # (rank,)
     root: Floats,
-    weights: Floats,  # (readouts,)
-    readouts: Floats,
     matrix: Floats,  # this and the next five are those of `Pending`
     probes: Floats,
     gradient: Floats,
     projected_gradient: Floats,
     sample: Floats,
-    counters: Floats,
-    least_information: float,  # a row with more gets the exact update; only those have a site and an INFORMATION
+    tallies: Floats,
+    least_information: float,  # a row with more gets the exact update
     excess_loss: float,
-    records: Floats,
-    sites: Floats,  # (n, 1, 2)
+    centres: Floats,  # this and the next two are those of `Scored`, and are filled in
+    variances: Floats,
+    sites: Floats,
     u: Floats,  # scratch from here on: three of (rank,), one of (width,), and one of (1 + PROJECTIONS,)
     image: Floats,
     direction: Floats,
@@ -184,54 +217,52 @@ def _filter_in_blocks(
         is_projected = estimated > WIDEST_ESTIMATED_VARIANCE
         if is_projected:
             variance = _project_row(z, matrix, mean, root, u, image, direction)[1]
-        add_votes(kind, centre, variance, label, weights, readouts, records[t])
+        centres[t] = centre
+        variances[t] = variance
         if math.isnan(label):
-            records[t, WEIGHT_FACTOR] = 1.0
             continue
-        for r in range(len(weights)):
-            weights[r] /= records[t, WEIGHT_FACTOR]
 
-        log_mass, slope, curvature, ratio = match_moments(kind, label * centre, variance)
-        information = variance * (curvature + slope * slope)
-        if information > least_information:
+        log_mass, slope, curvature, ratio = _match_label(kind, noise_variance, label, centre, variance)
+        if variance * (curvature + slope * slope) > least_information:
             if not is_projected:
                 variance = _project_row(z, matrix, mean, root, u, image, direction)[1]
-                log_mass, slope, curvature, ratio = match_moments(kind, label * centre, variance)
+                log_mass, slope, curvature, ratio = _match_label(kind, noise_variance, label, centre, variance)
             shrink = curvature / (1 + math.sqrt(ratio))
-            shift(mean, root, image, direction, label * slope, shrink)
-            sites[t, 0, 0] = curvature / ratio
-            sites[t, 0, 1] = (slope + curvature * label * centre) / ratio
-            records[t, INFORMATION] = information
+            shift(mean, root, image, direction, slope, shrink)
+            sites[t, 0] = curvature / ratio
+            sites[t, 1] = (slope + curvature * centre) / ratio
 
             # The same update of the probes: sketch · image is the row's scores after the first.
             _times_vector(matrix, direction, direction_for_rows)
             for k in range(1 + PROJECTIONS):
-                factor = -shrink * scores[k] if k else label * slope
+                factor = -shrink * scores[k] if k else slope
                 for j in range(width):
                     probes[k, j] += factor * direction_for_rows[j]
         else:
             # Systematic sampling: a row is drawn when the running sum of precision passes a whole interval.
             share = variance * curvature / ratio / interval
-            before = counters[PENDING_PRECISION]
-            counters[PENDING_PRECISION] += share
+            before = tallies[BlockTally.PRECISION]
+            tallies[BlockTally.PRECISION] += share
             if math.floor(before + share) > before:
                 weight = math.sqrt(curvature / ratio / share if share < 1 else curvature / ratio)
-                slot = np.int64(counters[SAMPLE_LENGTH])
+                slot = np.int64(tallies[BlockTally.SAMPLE_LENGTH])
                 for j in range(width):
                     sample[slot, j] = weight * z[j]
-                counters[SAMPLE_LENGTH] += 1
+                tallies[BlockTally.SAMPLE_LENGTH] += 1
 
-            step = label * slope
             for j in range(width):
-                gradient[j] += step * z[j]
+                gradient[j] += slope * z[j]
             decrement = 0.0
             for k in range(PROJECTIONS):
-                projected_gradient[k] += step * scores[1 + k]
+                projected_gradient[k] += slope * scores[1 + k]
             for k in range(PROJECTIONS):
                 decrement += projected_gradient[k] * projected_gradient[k]
-            counters[BLOCK_LENGTH] += 1
-            counters[BLOCK_SQUARES] += step * step * estimated
-            if counters[BLOCK_LENGTH] >= rank or decrement > SURPRISE_RATIO * counters[BLOCK_SQUARES]:
+            tallies[BlockTally.BLOCK_LENGTH] += 1
+            tallies[BlockTally.BLOCK_SQUARES] += slope * slope * estimated
+            if (
+                tallies[BlockTally.BLOCK_LENGTH] >= rank
+                or decrement > SURPRISE_RATIO * tallies[BlockTally.BLOCK_SQUARES]
+            ):
                 _project_row(gradient, matrix, mean, root, u, image, direction)
                 for j in range(rank):
                     mean[j] += direction[j]
@@ -240,12 +271,10 @@ def _filter_in_blocks(
                     gradient[j] = 0.0
                 for k in range(PROJECTIONS):
                     projected_gradient[k] = 0.0
-                counters[BLOCK_LENGTH] = 0.0
-                counters[BLOCK_SQUARES] = 0.0
+                tallies[BlockTally.BLOCK_LENGTH] = 0.0
+                tallies[BlockTally.BLOCK_SQUARES] = 0.0
 
-        excess_loss -= log_mass + LOSS_ALLOWANCE
-        if not excess_loss > 0:
-            excess_loss = 0.0
-        if excess_loss > MOST_EXCESS_LOSS or counters[PENDING_PRECISION] >= len(sample):
+        excess_loss = next_excess_loss(excess_loss, -log_mass)
+        if excess_loss > MOST_EXCESS_LOSS or tallies[BlockTally.PRECISION] >= len(sample):
             return t + 1, excess_loss
     return len(y), excess_loss

@@ -1,23 +1,16 @@
 """Partial EWAs in Gaussian form. It is an approximation, which is poorest just after the posterior collapses.
 
 The target of rung k is ∝ N(θ; 0, diag(variances[k])) exp(-Σ_t loss(y_t ⟨u_t, θ⟩)). Each label is one moment-matched
-rank-one update. Expectation propagation goes over the remembered rows again whenever the labels have grown by a tenth,
-and after a run of large losses.
+rank-one update, until the labels are many enough for `blocks.py`. Expectation propagation goes over the remembered rows
+again as the labels grow, and after a run of large losses.
 """
 
 import numpy as np
 
-from slabagg.experts.samplers.gaussian.blocks import Pending, with_precision
+from slabagg.experts.samplers.gaussian.blocks import LABELS_BEFORE_BLOCKS, Pending, least_information, with_precision
+from slabagg.experts.samplers.gaussian.factorized import Likelihood
 from slabagg.experts.samplers.gaussian.propagation import refit
-from slabagg.experts.samplers.gaussian.rounds import (
-    INFORMATION,
-    MOST_EXCESS_LOSS,
-    NEGATIVE_VOTE,
-    POSITIVE_VOTE,
-    RECORD_WIDTH,
-    WEIGHT_FACTOR,
-    filter_rounds,
-)
+from slabagg.experts.samplers.gaussian.rounds import MOST_EXCESS_LOSS, RoundField, filter_rounds, record_votes
 from slabagg.experts.samplers.gaussian.rungs import Rungs, best_neighbour
 from slabagg.experts.samplers.history import History
 from slabagg.experts.samplers.sampler import Forecast, Mixture
@@ -28,7 +21,6 @@ from slabagg.numerics.arrays import Bools, Floats, State
 REFIT_TOLERANCE = 0.1  # squared standard deviations moved in a sweep, for each dimension
 UPDATES_PER_LABEL = 60  # site updates that each label adds to the budget for refits, which keeps a run linear in T
 LEAST_REFITTED_WEIGHT = 1e-4  # a rung with less is refitted only at every sixth scheduled refit
-LABELS_BEFORE_BLOCKS = 4096  # a later row is remembered only if it says as much as a typical row at this count
 FEWEST_LABELS_APART = 64  # before the rungs share
 WORK_APART = 10**7  # labels × dimension², before the rungs share
 REFIT_WORK = 1e8  # rungs × rows × dimension²: a refit that costs as much waits until the history has doubled
@@ -80,7 +72,6 @@ class GaussianSampler(Stateful):
         self.n_undone = 0
         affordable = max(FEWEST_LABELS_APART, WORK_APART // max(rank, 1) ** 2)
         self.sharing_from = min(max(1024, 30 * rank), affordable)
-        self.least_information = rank / max(LABELS_BEFORE_BLOCKS, 2 * self.sharing_from)
 
     @property
     def is_sharing(self) -> bool:
@@ -89,42 +80,51 @@ class GaussianSampler(Stateful):
     def play(self, rows: Floats, y: Floats) -> Forecast:
         rows = np.require(rows, float, ["C", "W"])
         y = np.require(y, float, ["C", "W"])
-        records = np.zeros((len(y), RECORD_WIDTH))
+        records = np.zeros((len(y), len(RoundField)))
         labels_after = self.n_labels + np.cumsum(~np.isnan(y))
         start = 0
         while start < len(y):
             ahead = slice(start, int(np.searchsorted(labels_after, self.next_refit)) + 1)
-            start += self._filter(rows[ahead], y[ahead], records[ahead])
+            play_some = self._play_in_blocks if self.pending else self._play_exactly
+            start += play_some(rows[ahead], y[ahead], records[ahead])
             new_labels = int(labels_after[start - 1]) - self.n_labels
             self.n_labels += new_labels
             self.update_budget += UPDATES_PER_LABEL * new_labels
             if self.n_labels == self.next_refit or self.excess_loss > MOST_EXCESS_LOSS:
                 self._refit()
-        votes = np.maximum(records[:, NEGATIVE_VOTE : POSITIVE_VOTE + 1], kernels.LEAST_VOTE)
-        return Forecast(np.log(votes), np.log(records[:, WEIGHT_FACTOR]))
+        votes = np.maximum(records[:, : RoundField.POSITIVE_VOTE + 1], kernels.LEAST_VOTE)
+        return Forecast(np.log(votes), np.log(records[:, RoundField.WEIGHT_FACTOR]))
 
-    def _filter(self, rows: Floats, y: Floats, records: Floats) -> int:
-        """Play the first of some rounds, remember the rows that are worth it, and return how many were played."""
+    def _play_exactly(self, rows: Floats, y: Floats, records: Floats) -> int:
+        """Play the first of some rounds at O(d²) each, and return how many."""
         sites = np.empty((len(y), len(self.active), 2))
-        if self.pending:
-            posterior = self.means[0], self.roots[0], self.weights[0], self.rungs.readouts
-            played, self.excess_loss = self.pending.play(
-                self.kind, rows, y, posterior, self.least_information, self.excess_loss, records, sites
-            )
-        else:
-            posteriors = self.means, self.roots, self.weights, self.rungs.readouts
-            scratch = np.empty((2, self.rank))
-            played, self.excess_loss = filter_rounds(
-                self.kind, self._coordinates(rows), y, *posteriors, self.excess_loss, records, sites, *scratch
-            )
+        posteriors = self.means, self.roots, self.weights, self.rungs.readouts
+        scratch = np.empty((2, self.rank))
+        played, self.excess_loss = filter_rounds(
+            self.kind, self._coordinates(rows), y, *posteriors, self.excess_loss, records, sites, *scratch
+        )
+        is_informative = records[:played, RoundField.INFORMATION] > least_information(self.rank)
+        self._remember(rows, y, sites, is_informative if self.is_sharing else ~np.isnan(y[:played]))
+        return played
 
-        # A row that is not remembered keeps its first site for good.
-        is_kept = records[:played, INFORMATION] > self.least_information if self.is_sharing else ~np.isnan(y[:played])
-        kept = np.flatnonzero(is_kept)[: MOST_REMEMBERED_CELLS // max(self.rank, 1) - len(self.history)]
+    def _play_in_blocks(self, rows: Floats, y: Floats, records: Floats) -> int:
+        """Play the first of some rounds at O(d) each, and return how many."""
+        assert self.pending
+        likelihood = Likelihood(self.kind, 0.0)
+        scored = self.pending.play(likelihood, rows, y, self.means[0], self.roots[0], self.excess_loss)
+        self.excess_loss = scored.excess_loss
+        record_votes(self.kind, scored.centres, scored.variances, y, self.weights[0], self.rungs.readouts, records)
+        played = len(scored.centres)
+        scored.sites[:, 1] *= y[:played]  # the history's sites are of margins
+        self._remember(rows, y, scored.sites[:, None], ~np.isnan(scored.sites[:, 0]))
+        return played
+
+    def _remember(self, rows: Floats, y: Floats, sites: Floats, is_wanted: Bools) -> None:
+        """Add rows to the history while there is room. Any other row keeps its first site for good."""
+        kept = np.flatnonzero(is_wanted)[: MOST_REMEMBERED_CELLS // max(self.rank, 1) - len(self.history)]
         if len(kept):
             self.history.add(self._coordinates(rows[kept]), y[kept])
             self.sites.append(sites[kept])
-        return played
 
     def _coordinates(self, rows: Floats) -> Floats:
         return rows if self.matrix is None else rows @ self.matrix

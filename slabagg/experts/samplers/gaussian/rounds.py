@@ -1,6 +1,7 @@
 """Assumed-density filtering: each label is one moment-matched update of rank one, at O(d²) for each posterior."""
 
 import math
+from enum import IntEnum
 
 from slabagg.experts.samplers.gaussian.propagation import match_moments, project, shift
 from slabagg.losses import kernels
@@ -12,16 +13,25 @@ LEAST_WEIGHT = 1e-250
 LOSS_ALLOWANCE = 1.0
 MOST_EXCESS_LOSS = 8.0
 
-# The columns of what the filters record of each round. They start at zero.
-NEGATIVE_VOTE = 0
-POSITIVE_VOTE = 1
-WEIGHT_FACTOR = 2  # by which the label multiplies the total weight
-INFORMATION = 3  # variance × (curvature + slope²), of the last posterior
-RECORD_WIDTH = 4
+
+class RoundField(IntEnum):
+    """The columns of what is recorded of each round. They start at zero."""
+
+    NEGATIVE_VOTE = 0
+    POSITIVE_VOTE = 1
+    WEIGHT_FACTOR = 2  # by which the label multiplies the total weight
+    INFORMATION = 3  # variance × (curvature + slope²), of the last posterior
 
 
 @inlined
-def add_votes(
+def next_excess_loss(excess_loss: float, log_loss: float) -> float:
+    """Return the CUSUM after a round."""
+    excess_loss += log_loss - LOSS_ALLOWANCE
+    return excess_loss if excess_loss > 0 else 0.0
+
+
+@inlined
+def _add_votes(
     kind: kernels.LossKind,
     centre: float,
     variance: float,
@@ -34,8 +44,8 @@ def add_votes(
     share = 0.0
     for r in range(len(readouts)):
         against, favour = kernels.mean_votes(kind, centre, readouts[r] * variance)
-        record[NEGATIVE_VOTE] += weights[r] * against
-        record[POSITIVE_VOTE] += weights[r] * favour
+        record[RoundField.NEGATIVE_VOTE] += weights[r] * against
+        record[RoundField.POSITIVE_VOTE] += weights[r] * favour
         share += weights[r]
         if label > 0:
             weights[r] *= kernels.issued_factor(kind, favour, against)
@@ -43,8 +53,27 @@ def add_votes(
             weights[r] *= kernels.issued_factor(kind, against, favour)
         if not weights[r] >= LEAST_WEIGHT:
             weights[r] = LEAST_WEIGHT
-        record[WEIGHT_FACTOR] += weights[r]
+        record[RoundField.WEIGHT_FACTOR] += weights[r]
     return share
+
+
+@compiled
+def record_votes(
+    kind: kernels.LossKind,
+    centres: Floats,
+    variances: Floats,
+    y: Floats,
+    weights: Floats,
+    readouts: Floats,
+    records: Floats,
+) -> None:
+    """Record the votes of one posterior whose scores (n,) are known, and reweigh its readouts round by round."""
+    for t in range(len(centres)):
+        _add_votes(kind, centres[t], variances[t], y[t], weights, readouts, records[t])
+        if math.isnan(y[t]):
+            records[t, RoundField.WEIGHT_FACTOR] = 1.0
+        for r in range(len(readouts)):
+            weights[r] /= records[t, RoundField.WEIGHT_FACTOR]
 
 
 @compiled
@@ -57,7 +86,7 @@ def filter_rounds(
     weights: Floats,  # (posteriors, readouts), which sum to one
     readouts: Floats,  # multiples of the variance to predict with
     excess_loss: float,
-    records: Floats,  # (n, RECORD_WIDTH)
+    records: Floats,  # (n, fields)
     sites: Floats,  # (n, posteriors, 2)
     image: Floats,  # (rank,): scratch, as is the next
     direction: Floats,
@@ -71,24 +100,22 @@ def filter_rounds(
         log_loss = 0.0
         for k in range(len(means)):
             centre, variance = project(means[k], roots[k], U[t], image, direction)
-            share = add_votes(kind, centre, variance, label, weights[k], readouts, records[t])
+            share = _add_votes(kind, centre, variance, label, weights[k], readouts, records[t])
             if math.isnan(label):
                 continue
             log_mass, slope, curvature, ratio = match_moments(kind, label * centre, variance)
             shift(means[k], roots[k], image, direction, label * slope, curvature / (1 + math.sqrt(ratio)))
             sites[t, k, 0] = curvature / ratio
             sites[t, k, 1] = (slope + curvature * label * centre) / ratio
-            records[t, INFORMATION] = variance * (curvature + slope * slope)
+            records[t, RoundField.INFORMATION] = variance * (curvature + slope * slope)
             log_loss -= share * log_mass
         if math.isnan(label):
-            records[t, WEIGHT_FACTOR] = 1.0
+            records[t, RoundField.WEIGHT_FACTOR] = 1.0
             continue
         for k in range(len(means)):
             for r in range(len(readouts)):
-                weights[k, r] /= records[t, WEIGHT_FACTOR]
-        excess_loss += log_loss - LOSS_ALLOWANCE
-        if not excess_loss > 0:
-            excess_loss = 0.0
+                weights[k, r] /= records[t, RoundField.WEIGHT_FACTOR]
+        excess_loss = next_excess_loss(excess_loss, log_loss)
         if excess_loss > MOST_EXCESS_LOSS:
             return t + 1, excess_loss
     return len(y), excess_loss
