@@ -38,16 +38,19 @@ class Settings:
     seed: int = 0
     curves: bool = False
     weight_kind: str = "counts"
+    drift: bool = True
+    labels_every: int = 1
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}")
-        for name in ("intercept", "curves"):
+        for name in ("intercept", "curves", "drift"):
             if (value := getattr(self, name)) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {value!r}")
             object.__setattr__(self, name, bool(value))
         self._check_whole("seed", 0)
+        self._check_whole("labels_every", 1)
         if self.particles is not None:
             self._check_whole("particles", FEWEST_PARTICLES)
         if self.sparsity not in (None, "screening"):
@@ -78,7 +81,9 @@ class Settings:
         object.__setattr__(self, name, float(value))
 
     def _clashes(self) -> list[tuple[bool, str]]:
-        squared, inductive = self.loss == "squared", self.prior == "inductive"
+        """Return whether each rule on combinations is broken, with its message."""
+        squared = self.loss == "squared"
+        inductive = self.prior == "inductive"
         slabs = self.method in ("enumerate", "mcmc")
         special = {
             "margin": self.margin != 1,
@@ -109,4 +114,5 @@ class Settings:
 
 def _only_for(setting: str) -> str:
     names = [name for name, taken in LOSSES.items() if setting in taken]
-    return f"{setting} applies only to the {' and '.join(names)} loss{'es' * (len(names) > 1)}"
+    noun = "losses" if len(names) > 1 else "loss"
+    return f"{setting} applies only to the {' and '.join(names)} {noun}"

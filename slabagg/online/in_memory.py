@@ -1,23 +1,35 @@
 """`run` for Python: the command's work on arrays and tables."""
 
 import time
+import warnings
 from contextlib import closing
+from os import PathLike
 from typing import Any
 
 import pyarrow as pa
 
 from slabagg.cluster.placement import Placement
+from slabagg.errors import InputError
+from slabagg.online.carried import EarlierRun
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.planning.plans import make_plan
 from slabagg.online.session import Session
 from slabagg.online.summary import conclude
+from slabagg.places import Place
 from slabagg.settings import Settings
-from slabagg.storage.results import RunResult
-from slabagg.tables.loading import from_arrays
+from slabagg.storage.results import RunResult, model_files_of
+from slabagg.tables.loading import allows_shift, from_arrays
 
 
 def run(
-    X: Any, y: Any, *, positive: Any = None, workers: int = 0, address: str | None = None, **options: Any
+    X: Any,
+    y: Any,
+    *,
+    positive: Any = None,
+    after: RunResult | str | PathLike[str] | None = None,
+    workers: int = 0,
+    address: str | None = None,
+    **options: Any,
 ) -> RunResult:
     """Predict each row of X in order, then learn its label, and return what `slabagg run` writes.
 
@@ -29,6 +41,8 @@ def run(
         Labels of two classes, or numbers for the squared loss. None or NaN gets a prediction and teaches nothing.
     positive : object, optional
         The positive class. By default it is the greater of two. Among more, it is set against the rest.
+    after : RunResult, str or path-like, optional
+        An earlier run's result, or its folder. What it learned joins in, and this run keeps its own certificate.
     workers : int, default=0
         The number of Ray actors for the experts, or 0 to work in this process. It never changes the answer.
     address : str, optional
@@ -39,7 +53,7 @@ def run(
     Returns
     -------
     RunResult
-        The summary with its certificate, each round's prediction and loss, and the surviving experts.
+        The summary with its certificate, each round's prediction and loss, the surviving experts, and a model.
 
     Other Parameters
     ----------------
@@ -66,6 +80,10 @@ def run(
         Squared loss: a sparse prior, for this many nonzero coefficients or for an unknown number.
     curves : bool, default=False
         Whether an expert with a curve for each numeric column plays too. The certificate is still about linear models.
+    drift : bool, default=True
+        Whether experts whose coefficients move play too, under the adaptive prior.
+    labels_every : int, default=1
+        Labels are learned only after each so many rows have been predicted.
     intercept : bool, default=True
         Whether the score has a constant term.
     seed : int, default=0
@@ -78,11 +96,35 @@ def run(
     >>> result.summary["certified"], result.rounds.num_rows
     (True, 300)
     """
-    started, settings, placement = time.perf_counter(), Settings(**options), Placement(workers, address)
-    dataset = from_arrays(X, y, regression=settings.loss == "squared", positive=positive)
+    started = time.perf_counter()
+    settings = Settings(**options)
+    placement = Placement(workers, address)
+    is_regression = settings.loss == "squared"
+    if is_regression and positive is not None:
+        warnings.warn("positive names a class, and the squared loss has none: it is ignored", stacklevel=2)
+        positive = None
+    earlier = _earlier_run(after, settings)
+    dataset = from_arrays(
+        X,
+        y,
+        regression=is_regression,
+        positive=positive,
+        earlier=earlier.encoding if earlier else None,
+        may_shift=allows_shift(settings),
+    )
     plan = make_plan(dataset, settings)
     with closing(placement.shards(plan.groups)) as shards:
-        session = Session(dataset, Coordinator(plan, shards, in_order=True))
+        session = Session(dataset, Coordinator(plan, shards, in_order=True), earlier)
         rounds = pa.concat_tables(list(session.play()))
-        summary, tables = conclude(session, workers, started)
-    return RunResult(summary, rounds, tables.pop("experts"), tables)
+        summary, tables, model_files = conclude(session, workers, started)
+    return RunResult(summary, rounds, tables.pop("experts"), tables, model_files)
+
+
+def _earlier_run(after: Any, settings: Settings) -> EarlierRun | None:
+    if after is None:
+        return None
+    if isinstance(after, RunResult):
+        return EarlierRun.of(model_files_of(after), "the earlier result", settings)
+    if not isinstance(after, str | PathLike):
+        raise InputError(f"after must be the result of a run, or its folder, not a {type(after).__name__}")
+    return EarlierRun.read(Place.of(after), settings)

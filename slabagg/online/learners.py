@@ -1,68 +1,73 @@
-"""Learners with River's one-row interface, over a design that is known in advance."""
+"""Learners with River's one-row interface, over a design that is known in advance or an endless stream."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from slabagg.cluster.placement import Placement
-from slabagg.design.batch import Batch, Design
+from slabagg.design.batch import Design
 from slabagg.errors import InputError
 from slabagg.losses import loss_class
-from slabagg.online.engine.coordinator import Coordinator
-from slabagg.online.planning.plans import make_plan
+from slabagg.numerics.arrays import nest, unnest
+from slabagg.online.endless import EndlessPlayer, check_endless
+from slabagg.online.row_player import DesignPlayer, RowPlayer, design_from_state, design_state
+from slabagg.places import FORMAT_VERSION, MODEL_MARKER, reading
 from slabagg.settings import Settings
-from slabagg.tables.dataset import Dataset
-from slabagg.tables.loading import from_arrays
+from slabagg.storage.codecs import read_state, write_state
+from slabagg.storage.memory_folder import MemoryPlace
+from slabagg.storage.results import LEARNER_FILE
+from slabagg.tables.encoding import Encoding
+from slabagg.tables.loading import allows_shift, from_arrays
 from slabagg.tables.readers.sparse_input import is_sparse
+from slabagg.tables.stored_encoding import read_encoding, write_encoding
 
 
 class _Learner:
-    def __init__(self, design: Any, settings: Settings, placement: Placement) -> None:
-        self._settings, self._placement = settings, placement
-        self._coordinator: Coordinator | None = None
-        self._closed = False
-        if design is not None:
-            self._start(design)
-        elif settings.prior != "inductive":
+    def __init__(self, design: Any, settings: Settings, placement: Placement, endless: bool) -> None:
+        if endless not in (True, False):
+            raise InputError(f"endless must be True or False, not {endless!r}")
+        if settings.labels_every != 1:
+            raise InputError("labels_every is for run: here, call learn_one whenever a label has come")
+        if endless:
+            check_endless(settings)
+        if design is None and endless:
+            raise InputError("an endless learner needs a sample of rows, to show it the columns and their scales")
+        if design is None and settings.prior != "inductive":
             raise InputError(
-                "the design (all rows, without labels) is needed in advance, unless the prior is inductive"
+                "the design (all rows, without labels) is needed in advance, unless the prior is inductive: "
+                "or pass a sample of rows with endless=True"
             )
+        self._settings = settings
+        self._placement = placement
+        self._is_endless = bool(endless)
+        self._is_closed = False
+        self._player: RowPlayer | None = None if design is None else self._player_for(design)
 
-    def _start(self, design: Any) -> Coordinator:
-        dataset = from_arrays(design, None, regression=self._settings.loss == "squared")
-        self._encoding = dataset.encoding
-        self._unused: dict[bytes, deque[int]] = defaultdict(deque)
-        for position, key in enumerate(key for chunk in dataset.chunks() for key in _keys(chunk.design)):
-            self._unused[key].append(position)
-        # A copy, since the caller may change the array before the learner is pickled.
-        self._design = replace(dataset, held=[[chunk.every(1) for chunk in dataset.chunks()]])
-        return self._coordinate(self._design)
+    def _player_for(self, rows: Any) -> RowPlayer:
+        dataset = from_arrays(
+            rows,
+            None,
+            regression=self._settings.loss == "squared",
+            is_sample=self._is_endless,
+            may_shift=allows_shift(self._settings),
+        )
+        design = Design.stacked([chunk.design for chunk in dataset.chunks()])
+        # A copy, since the caller may change the array later.
+        return self._new_player(dataset.encoding, design.take(np.arange(len(design))))
 
-    def _coordinate(self, design: Dataset) -> Coordinator:
-        plan = make_plan(design, self._settings)
-        self._coordinator = Coordinator(plan, self._placement.shards(plan.groups))
-        return self._coordinator
+    def _new_player(self, encoding: Encoding, design: Design) -> RowPlayer:
+        player_class = EndlessPlayer if self._is_endless else DesignPlayer
+        return player_class(encoding, design, self._settings, self._placement)
 
     def _play(self, x: Any, y: float) -> float:
-        if self._closed:
+        if self._is_closed:
             raise InputError("this learner has been closed")
-        coordinator = self._coordinator or self._start(x.reshape(1, -1) if is_sparse(x) else [x])
-        row = self._encoding.transform_one(x)
-        # An inductive learner takes any row, and its experts never look at the position.
-        unused = deque([0]) if self._settings.prior == "inductive" else self._unused.get(next(_keys(row)))
-        if unused is None:
-            raise InputError(f"the row {x!r} is not in the design")
-        if not unused:
-            raise InputError(f"the row {x!r} has already been learned as often as it occurs in the design")
-        issued = coordinator.play(Batch(np.array([unused[0]]), row, np.array([y]))).issued[0]
-        if not math.isnan(y):
-            unused.popleft()
-        return float(issued)
+        if self._player is None:
+            self._player = self._player_for(x.reshape(1, -1) if is_sparse(x) else [x])
+        return self._player.play(x, y)
 
     def close(self) -> None:
         """Release the Ray actors, if there are any. Leaving a `with` block does so too.
@@ -76,21 +81,45 @@ class _Learner:
         Traceback (most recent call last):
         slabagg.errors.InputError: this learner has been closed
         """
-        if self._coordinator and not self._closed:
-            self._coordinator.shards.close()
-        self._closed = True
+        if self._player:
+            self._player.close()
+        self._player = None
+        self._is_closed = True
 
     def __getstate__(self) -> dict[str, Any]:
-        """As in a checkpoint: what was learned, without the plan, which the design gives again, or any actor."""
-        if "_design" not in self.__dict__:  # not started, or from a pickle that holds its plan
-            return self.__dict__
-        learned = self._coordinator.state() if self._coordinator and not self._closed else None
-        return self.__dict__ | {"_coordinator": None, "_placement": replace(self._placement), "learned": learned}
+        """Return the learner as files of the stored format, which name no code."""
+        folder = MemoryPlace.holding({}, "the pickled learner")
+        document = {
+            "format_version": FORMAT_VERSION,
+            "settings": asdict(self._settings),
+            "workers": int(self._placement.workers),
+            "address": self._placement.address,
+            "endless": self._is_endless,
+            "closed": self._is_closed,
+        }
+        if player := self._player:
+            document["encoding"] = write_encoding(folder, player.encoding)
+            state = nest("design", design_state(player.design)) | nest("learned", player.state())
+            write_state(folder / LEARNER_FILE, state)
+        (folder / MODEL_MARKER).write_json(document)
+        return {"files": folder.contents}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if learned := self.__dict__.pop("learned", None):
-            self._coordinate(self._design).restore(learned)
+        if "files" not in state:
+            raise InputError("this learner was pickled by slabagg 0.2.0, as objects that have changed: teach a new one")
+        folder = MemoryPlace.holding(state["files"], "the pickled learner")
+        document = (folder / MODEL_MARKER).read_json()
+        with reading(folder):
+            self._settings = Settings(**document["settings"])
+            self._placement = Placement(document["workers"], document["address"])
+            self._is_endless = document["endless"]
+            self._is_closed = document["closed"]
+            self._player = None
+            if "encoding" in document:
+                stored = read_state(folder / LEARNER_FILE)
+                encoding = read_encoding(folder, document["encoding"])
+                self._player = self._new_player(encoding, design_from_state(unnest("design", stored)))
+                self._player.restore(unnest("learned", stored))
 
     def __enter__(self) -> Self:
         return self
@@ -108,6 +137,9 @@ class OnlineClassifier(_Learner):
         All the rows that will come, without labels. It may be None with ``prior="inductive"``.
     classes : tuple of two labels, optional
         (negative, positive). By default False and True, which 0 and 1 also stand for, as does -1 for False.
+    endless : bool, default=False
+        Whether `design` is only a sample. Any row may then come, with new levels too, and memory stays bounded.
+        No regret bound is claimed.
     workers : int, default=0
         The number of Ray actors for the experts, or 0 to work in this process. It never changes the answer.
     address : str, optional
@@ -125,11 +157,14 @@ class OnlineClassifier(_Learner):
     'ill'
     """
 
+    __module__ = "slabagg"  # the public name, which a pickle then holds
+
     def __init__(
         self,
         design: Any,
         *,
         classes: tuple[Any, Any] | None = None,
+        endless: bool = False,
         workers: int = 0,
         address: str | None = None,
         **options: Any,
@@ -139,10 +174,22 @@ class OnlineClassifier(_Learner):
             raise InputError("the squared loss belongs to OnlineRegressor")
         if classes is not None and (len(classes) != 2 or classes[0] == classes[1]):
             raise InputError(f"classes must be two different labels, the negative one first, not {classes!r}")
-        pair: tuple[Any, Any] = (False, True) if classes is None else classes
-        self._negative, self._positive = pair
-        self._signs = {self._negative: -1.0, self._positive: 1.0} | ({-1: -1.0} if classes is None else {})
-        super().__init__(design, settings, Placement(workers, address))
+        self._name_classes(classes)
+        super().__init__(design, settings, Placement(workers, address), endless)
+
+    def _name_classes(self, classes: tuple[Any, Any] | None) -> None:
+        self._classes = None if classes is None else tuple(classes)
+        self._negative, self._positive = self._classes or (False, True)
+        self._signs = {self._negative: -1.0, self._positive: 1.0}
+        if classes is None:
+            self._signs[-1] = -1.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"classes": self._classes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._name_classes(state["classes"])
 
     def predict_proba_one(self, x: Any) -> dict[Any, float]:
         """Predict each class's probability for one row, and learn nothing.
@@ -150,7 +197,7 @@ class OnlineClassifier(_Learner):
         Parameters
         ----------
         x : dict, or sequence or sparse row of shape (n_columns,)
-            A row of the design that has not been learned as often as it occurs there.
+            A row of the design that has not been learned as often as it occurs there, or any row if endless.
 
         Returns
         -------
@@ -174,7 +221,7 @@ class OnlineClassifier(_Learner):
         Parameters
         ----------
         x : dict, or sequence or sparse row of shape (n_columns,)
-            A row of the design that has not been learned as often as it occurs there.
+            A row of the design that has not been learned as often as it occurs there, or any row if endless.
 
         Returns
         -------
@@ -198,7 +245,7 @@ class OnlineClassifier(_Learner):
         Parameters
         ----------
         x : dict, or sequence or sparse row of shape (n_columns,)
-            A row of the design that has not been learned as often as it occurs there.
+            A row of the design that has not been learned as often as it occurs there, or any row if endless.
         y : object
             One of the two classes.
 
@@ -225,6 +272,9 @@ class OnlineRegressor(_Learner):
     ----------
     design : array-like, sparse matrix or table of shape (n_rows, n_columns), list of dict, or None
         All the rows that will come, without labels. It may be None with ``prior="inductive"``.
+    endless : bool, default=False
+        Whether `design` is only a sample. Any row may then come, with new levels too, and memory stays bounded.
+        No regret bound is claimed.
     workers : int, default=0
         The number of Ray actors for the experts, or 0 to work in this process. It never changes the answer.
     address : str, optional
@@ -242,8 +292,12 @@ class OnlineRegressor(_Learner):
     50.0
     """
 
-    def __init__(self, design: Any, *, workers: int = 0, address: str | None = None, **options: Any) -> None:
-        super().__init__(design, Settings(loss="squared", **options), Placement(workers, address))
+    __module__ = "slabagg"
+
+    def __init__(
+        self, design: Any, *, endless: bool = False, workers: int = 0, address: str | None = None, **options: Any
+    ) -> None:
+        super().__init__(design, Settings(loss="squared", **options), Placement(workers, address), endless)
 
     def predict_one(self, x: Any) -> float:
         """Predict the response of one row, and learn nothing.
@@ -251,7 +305,7 @@ class OnlineRegressor(_Learner):
         Parameters
         ----------
         x : dict, or sequence or sparse row of shape (n_columns,)
-            A row of the design that has not been learned as often as it occurs there.
+            A row of the design that has not been learned as often as it occurs there, or any row if endless.
 
         Returns
         -------
@@ -275,7 +329,7 @@ class OnlineRegressor(_Learner):
         Parameters
         ----------
         x : dict, or sequence or sparse row of shape (n_columns,)
-            A row of the design that has not been learned as often as it occurs there.
+            A row of the design that has not been learned as often as it occurs there, or any row if endless.
         y : float
             A finite number, within ±bound if that was given.
 
@@ -293,11 +347,3 @@ class OnlineRegressor(_Learner):
         if self._settings.bound is not None and abs(y) > self._settings.bound:
             raise InputError(f"the response {y!r} lies beyond the bound {self._settings.bound:g}")
         self._play(x, float(y))
-
-
-def _keys(design: Design) -> Iterator[bytes]:
-    """Equal for equal rows of one encoding."""
-    starts, features, values = design.sparse
-    blocks = design.block + 0.0  # adding zero turns -0.0 into 0.0
-    for block, levels, first, stop in zip(blocks, design.levels, starts[:-1], starts[1:], strict=True):
-        yield b"".join(part.tobytes() for part in (block, levels, features[first:stop], values[first:stop]))

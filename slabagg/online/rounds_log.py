@@ -11,7 +11,8 @@ from slabagg.places import MARK, Place
 from slabagg.storage.checkpoint import MOST_UNSAVED_BYTES, Checkpoint
 
 BYTES_AROUND_A_BLOCK = 4096  # what Arrow's objects take, which outweighs a block of a few rows
-ROW_GROUP_ROWS, ROW_GROUP_BYTES = 2**19, 2**26
+ROW_GROUP_ROWS = 2**19
+ROW_GROUP_BYTES = 2**26
 
 
 class RoundsLog:
@@ -31,9 +32,11 @@ class RoundsLog:
     def save(self, state: State) -> None:
         """Move the recent rounds to the checkpoint, with the state that they led to."""
         self._checkpoint.save(state, pa.concat_tables(self._recent))
-        self._recent, self._recent_bytes = [], 0
+        self._recent = []
+        self._recent_bytes = 0
 
     def write(self, target: Place) -> None:
+        """Write all rounds, saved and recent, as one Parquet file."""
         saved = map(self._checkpoint.piece, range(self._checkpoint.n_pieces))
         groups = _row_groups(chain(saved, self._recent))
         first = next(groups)
@@ -48,16 +51,19 @@ class RoundsLog:
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """The same rows, cut to a size that suits Parquet's readers however they came."""
+    """Yield the same rows, cut to a size that suits Parquet's readers however they came."""
     held: list[pa.Table] = []
     rows = size = 0
     for table in tables:
         while len(table):
-            head, table = table.slice(0, ROW_GROUP_ROWS - rows), table.slice(ROW_GROUP_ROWS - rows)
+            head = table.slice(0, ROW_GROUP_ROWS - rows)
+            table = table.slice(len(head))
             held.append(head)
-            rows, size = rows + len(head), size + head.nbytes
+            rows += len(head)
+            size += head.nbytes
             if rows == ROW_GROUP_ROWS or size >= ROW_GROUP_BYTES:
                 yield pa.concat_tables(held)
-                held, rows, size = [], 0, 0
+                held = []
+                rows = size = 0
     if held:
         yield pa.concat_tables(held)

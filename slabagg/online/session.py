@@ -1,22 +1,21 @@
 """One pass over a dataset in file order: predict each row, then learn its label."""
 
-import json
 import logging
 from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from slabagg.design.batch import Batch
-from slabagg.numerics.arrays import Floats, State, nest, unnest
+from slabagg.numerics.arrays import State, nest, unnest
+from slabagg.online.carried import EarlierRun
 from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.forecaster import Forecaster
+from slabagg.online.late_labels import LateLabels
 from slabagg.online.trace import Trace
 from slabagg.tables import arrow
 from slabagg.tables.dataset import Dataset
-
-PROBE_ROWS, PROBE_TOLERANCE = 32, 1e-6
 
 log = logging.getLogger("slabagg")
 
@@ -24,77 +23,103 @@ log = logging.getLogger("slabagg")
 class Session:
     """Between two blocks it can be stored, and a fresh one restored from that goes on with the same answers."""
 
-    def __init__(self, dataset: Dataset, coordinator: Coordinator) -> None:
-        self.dataset, self.coordinator = dataset, coordinator
-        self.position, self.total_loss = 0, 0.0
+    def __init__(self, dataset: Dataset, coordinator: Coordinator, earlier: EarlierRun | None = None) -> None:
+        self.dataset = dataset
+        self.coordinator = coordinator
+        self.earlier = earlier
+        self.forecaster = Forecaster(coordinator, dataset)
+        if earlier:
+            self.forecaster.go_on_from(earlier.learned, earlier.places_in(dataset.encoding))
+        every = coordinator.plan.settings.labels_every
+        self._late = LateLabels(self.forecaster, every) if every > 1 else None
+        self.position = 0
+        self.total_loss = 0.0
+        self.static_loss = 0.0  # without the drifting experts
         self.trace = Trace(dataset.n_rows, coordinator.plan.families)
 
     def play(self, stop: int | None = None) -> Iterator[pa.Table]:
-        """The rows of rounds.parquet from `position` up to `stop`, a block at a time."""
-        dataset, size = self.dataset, self.coordinator.plan.block_rows
+        """Yield the rows of rounds.parquet from `position` up to `stop`, a block at a time.
+
+        Without a `stop`, any labels that still wait are learned after the last block.
+        """
+        for part, blocks in self._blocks(self.position, self.dataset.n_rows if stop is None else stop):
+            copied = self.dataset.passthrough(part)
+            for block in blocks:
+                yield self._play(block, copied.slice(self.position - self.dataset.part_start(part), len(block.y)))
+        if self._late and stop is None:
+            self._late.release()
+
+    def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, Iterator[Batch]]]:
+        """Yield each part that has rows from `start` to `stop`, with those rows in blocks."""
+        dataset = self.dataset
         for part in range(dataset.n_parts):
-            if part + 1 < dataset.n_parts and dataset.part_start(part + 1) <= self.position:
-                continue
-            copied = dataset.passthrough(part)
-            for chunk in dataset.part(part):
-                first = int(chunk.positions[0])
-                whole = chunk if stop is None else chunk.cut(0, stop - first)
-                for start in range(max(0, self.position - first), len(whole.y), size):
-                    block = whole.cut(start, start + size)
-                    yield self._play(block, copied.slice(self.position - dataset.part_start(part), len(block.y)))
-                if self.position == stop:
-                    return
+            if max(start, dataset.part_start(part)) < min(stop, dataset.part_start(part + 1)):
+                yield part, self._blocks_of_part(part, start, stop)
+
+    def _blocks_of_part(self, part: int, start: int, stop: int) -> Iterator[Batch]:
+        size = self.coordinator.plan.block_rows
+        for chunk in self.dataset.part(part):
+            first = int(chunk.positions[0])
+            if first >= stop:
+                return
+            end = min(stop - first, len(chunk.y))
+            for offset in range(max(0, start - first), end, size):
+                yield chunk.cut(offset, min(offset + size, end))
 
     def _play(self, block: Batch, copied: pa.Table) -> pa.Table:
-        rounds = self.coordinator.play(block)
-        unlabelled = np.isnan(block.y)
-        cumulative = np.cumsum(np.r_[self.total_loss, np.where(unlabelled, 0.0, rounds.loss)])[1:]
-        self.trace.record(self.position, rounds, cumulative)
-        self.position, self.total_loss = self.position + len(block.y), float(cumulative[-1])
+        loss = self.coordinator.plan.loss
+        issued = (self._late or self.forecaster).play(block)
+        is_labelled = ~np.isnan(block.y)
+        losses = loss.of_predictions(issued.predictions, block.y)
+        cumulative = _running_sums(self.total_loss, losses, is_labelled)
+        static_losses = losses
+        if not np.array_equal(issued.static, issued.predictions):
+            static_losses = loss.of_predictions(issued.static, block.y)
+        self.static_loss = float(_running_sums(self.static_loss, static_losses, is_labelled)[-1])
+        self.total_loss = float(cumulative[-1])
+        self.trace.record(self.position, issued, cumulative)
+        self.position += len(block.y)
         return arrow.table(
             {
                 "row": block.positions,
                 **dict(zip(copied.column_names, copied.columns, strict=True)),
-                self.coordinator.plan.loss.column: rounds.issued,
-                "loss": arrow.from_numpy(rounds.loss, ~unlabelled),
+                loss.column: issued.predictions,
+                "loss": arrow.from_numpy(losses, is_labelled),
                 "cumulative_loss": cumulative,
             }
         )
 
     def state(self) -> State:
-        own = {"position": np.array(self.position), "total_loss": np.array(self.total_loss)}
-        check = {"experts": self._signature(), "probe": self._probe()}
-        return own | check | nest("trace", self.trace.state()) | nest("coordinator", self.coordinator.state())
+        totals = {"position": self.position, "total_loss": self.total_loss, "static_loss": self.static_loss}
+        state = {key: np.array(value) for key, value in totals.items()}
+        return state | self.forecaster.state() | nest("trace", self.trace.state())
 
     def restore(self, state: State) -> bool:
-        """Go on after the rounds that `state` had issued. False if the experts had to be rebuilt by replaying them.
-
-        Experts are stored in coordinates that are computed anew from the design, and that another processor or release
-        may choose differently. So restored ones count only if they predict some rows as they did.
-        """
-        position, fresh = int(state["position"]), self.coordinator.state()
-        is_restored = np.array_equal(state.get("experts", []), self._signature())
-        if is_restored:
-            self.coordinator.restore(unnest("coordinator", state))
-            is_restored = np.allclose(self._probe(), state["probe"], rtol=1e-12, atol=PROBE_TOLERANCE)
+        """Go on after the rounds that `state` had issued. Return False if their labels had to be learned again."""
+        position = int(state["position"])
+        is_restored = self.forecaster.restore(state)
         if is_restored:
             self.trace.restore(unnest("trace", state))
+            self._predict_waiting_rows(position)
         else:
             log.warning("The checkpoint is of another release or processor, so its labels are learned again.")
-            self.coordinator.restore(fresh)
             deque(self.play(position), maxlen=0)
             self.trace.cumulative_loss = state["trace/cumulative_loss"].copy()
-        self.position, self.total_loss = position, float(state["total_loss"])
+        self.position = position
+        self.total_loss = float(state["total_loss"])
+        self.static_loss = float(state.get("static_loss", state["total_loss"]))
         return is_restored
 
-    def _signature(self) -> np.ndarray:
-        groups = sorted((group.key, int(group.n_experts)) for group in self.coordinator.plan.groups)
-        return np.frombuffer(json.dumps(groups).encode(), np.uint8)
+    def _predict_waiting_rows(self, position: int) -> None:
+        if not self._late:
+            return
+        for _, blocks in self._blocks(position - position % self._late.every, position):
+            for block in blocks:
+                self._late.play(block)
 
-    def _probe(self) -> Floats:
-        return self.coordinator.play(self._probe_rows).family_log_votes
 
-    @cached_property
-    def _probe_rows(self) -> Batch:
-        head = next(self.dataset.chunks()).cut(0, PROBE_ROWS)
-        return head._replace(y=np.full(len(head.y), np.nan))
+def _running_sums(start: float, losses: np.ndarray, is_labelled: np.ndarray) -> np.ndarray:
+    """Return the totals after each row, added one by one so that no cut into blocks changes their rounding."""
+    terms = np.where(is_labelled, losses, 0.0)
+    terms[0] += start
+    return np.cumsum(terms)

@@ -1,53 +1,50 @@
-"""The state of a run at a few hundred rows, whatever its length: what the report plots over time."""
-
-import operator
+"""The state of a run at a bounded number of rows, whatever its length: what the report plots over time."""
 
 import numpy as np
 import pyarrow as pa
 
-from slabagg.design.batch import Batch
-from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Floats, State
-from slabagg.online.certificate.comparator import Comparator
-from slabagg.online.engine.coordinator import Rounds
+from slabagg.online.forecaster import Issued
 from slabagg.tables import arrow
 
-EVEN_MARKS, EARLY_MARKS = 300, 100
+EVEN_MARKS = 300
+EARLY_MARKS = 100
+MOST_KEPT_PREDICTIONS = 2**15
 
 
 class Trace:
     def __init__(self, n_rows: int, families: list[str]) -> None:
         spread = np.r_[np.linspace(1, n_rows, EVEN_MARKS), np.geomspace(1, n_rows, EARLY_MARKS)]
-        self.marks, self.families = np.unique(spread.round().astype(np.int64)) - 1, families
+        self.marks = np.unique(spread.round().astype(np.int64)) - 1
+        self.families = families
         self.cumulative_loss = np.zeros(len(self.marks))
         self.shares = np.zeros((len(families), len(self.marks)))
+        self.stride = -(-n_rows // MOST_KEPT_PREDICTIONS) | 1  # odd, so as to miss no side of rows that come in pairs
+        self.predictions = np.zeros(-(-n_rows // self.stride))  # of the rows whose position is a multiple of that
 
-    def record(self, start: int, rounds: Rounds, cumulative_loss: Floats) -> None:
+    def record(self, start: int, issued: Issued, cumulative_loss: Floats) -> None:
+        """Take in the rounds from row `start` on."""
+        kept = issued.predictions[-start % self.stride :: self.stride]
+        first = -(-start // self.stride)
+        self.predictions[first : first + len(kept)] = kept
+
         inside = slice(*np.searchsorted(self.marks, [start, start + len(cumulative_loss)]))
         offsets = self.marks[inside] - start
         self.cumulative_loss[inside] = cumulative_loss[offsets]
-        weights = np.logaddexp.reduce(rounds.family_log_votes[:, offsets], axis=2)
+        weights = np.logaddexp.reduce(issued.family_log_votes[:, offsets], axis=2)
         self.shares[:, inside] = np.exp(weights - np.logaddexp.reduce(weights, axis=0))
 
-    def table(self, rows: Rows, comparator: Comparator) -> pa.Table:
-        """Up to each marked row: our loss and that of the best θ over the whole run; and each family's weight there."""
-        marks = self.marks
-
-        def losses_between_marks(chunk: Batch) -> Floats:
-            segment = np.searchsorted(marks, chunk.positions)
-            return np.bincount(segment, comparator.row_losses(chunk), len(marks)).astype(float)
-
-        return arrow.table(
-            {
-                "row": marks,
-                "cumulative_loss": self.cumulative_loss,
-                "comparator_loss": np.cumsum(rows.fold(losses_between_marks, operator.add)),
-                **{f"weight of {family}": share for family, share in zip(self.families, self.shares, strict=True)},
-            }
-        )
+    def table(self, comparator_loss: Floats) -> pa.Table:
+        """Return at each mark the run's loss so far, that of the best θ over all rows, and each family's weight."""
+        weights = {f"weight of {family}": share for family, share in zip(self.families, self.shares, strict=True)}
+        losses = {"cumulative_loss": self.cumulative_loss, "comparator_loss": comparator_loss}
+        return arrow.table({"row": self.marks, **losses, **weights})
 
     def state(self) -> State:
-        return {"cumulative_loss": self.cumulative_loss.copy(), "shares": self.shares.copy()}
+        arrays = {"cumulative_loss": self.cumulative_loss, "shares": self.shares, "predictions": self.predictions}
+        return {key: array.copy() for key, array in arrays.items()}
 
     def restore(self, state: State) -> None:
-        self.cumulative_loss, self.shares = state["cumulative_loss"].copy(), state["shares"].copy()
+        self.cumulative_loss = state["cumulative_loss"].copy()
+        self.shares = state["shares"].copy()
+        self.predictions = state.get("predictions", self.predictions).copy()  # only drifting experts need them

@@ -23,11 +23,13 @@ from slabagg.storage.staging import is_staging_folder, staged_file
 from slabagg.tables.cells import listed
 from slabagg.tables.dataset import Dataset
 
-SECONDS_BETWEEN_SAVES, SAVING_SHARE_OF_TIME = 3.0, 0.025
+SECONDS_BETWEEN_SAVES = 3.0
+SAVING_SHARE_OF_TIME = 0.025
 MOST_UNSAVED_BYTES = 2**26
 MOST_CHANGES_SHOWN = 5
 WRITE_BUFFER_BYTES = 2**20
-MANIFEST, MANIFEST_KEYS = "checkpoint.json", {"format_version", "identity", "state", "pieces"}
+MANIFEST = "checkpoint.json"
+MANIFEST_KEYS = {"format_version", "identity", "state", "pieces"}
 ARROW_FILES = re.compile(r"(state|piece)-\d+\.arrow")
 
 # What must not change before a resumption, under names that the user knows. A fact is plain JSON.
@@ -36,11 +38,14 @@ Identity = dict[str, Any]
 log = logging.getLogger("slabagg")
 
 
-def identity_of(command: str, dataset: Dataset, settings: Settings) -> Identity:
-    digests, labels = dataset.source.fingerprint(), dataset.encoding.labels
+def identity_of(command: str, dataset: Dataset, settings: Settings, after: int | None = None) -> Identity:
+    """Return what must not change before a resumption. `after` is the checksum of an earlier run's learner."""
+    digests = dataset.source.fingerprint()
+    labels = dataset.encoding.labels
     return {
         "the command": command,
         "settings": asdict(settings),
+        "the run given with --after": [after],
         "the list of data files": list(digests),
         "data": {"the data" if file == "data" else f"the data in {file}": digest for file, digest in digests.items()},
         "columns": {
@@ -48,6 +53,7 @@ def identity_of(command: str, dataset: Dataset, settings: Settings) -> Identity:
             "the positive class": labels and str(labels.positive),
             "the weight": dataset.weight,
             "the offset": dataset.offset,
+            "the trials": dataset.trials,
             "the reference levels": dataset.encoding.references,
             "the list of features": dataset.encoding.listed_names,
             "the number of features": dataset.n_features,
@@ -64,7 +70,10 @@ def checkpoint_of(out: Place) -> Place:
 
 
 def _our_files(folder: Place) -> list[str]:
-    """Manifest first. A damaged file is ours if the manifest names it, and a damaged manifest if a file is ours."""
+    """List the files of a checkpoint, the manifest first.
+
+    A damaged file is ours if the manifest names it, and a damaged manifest is if a file is ours.
+    """
     names = folder.children()
     plain = [name for name in names if (folder / name).is_plain_file()]
     manifest = json_object(folder / MANIFEST) if MANIFEST in plain else {}
@@ -72,7 +81,9 @@ def _our_files(folder: Place) -> list[str]:
     named = set(re.findall(r'"file": "([^"]*)"', json.dumps(manifest))) if is_whole else set()
     arrays = [name for name in filter(ARROW_FILES.fullmatch, plain) if name in named or _is_saved(folder / name)]
     staging = [name for name in names if name == f".{MANIFEST}.partial" and is_staging_folder(folder / name)]
-    return ([MANIFEST] if MANIFEST in plain and (is_whole or arrays) else []) + arrays + staging
+    if MANIFEST in plain and (is_whole or arrays):
+        return [MANIFEST, *arrays, *staging]
+    return arrays + staging
 
 
 def _is_manifest(file: Place) -> bool:
@@ -80,7 +91,7 @@ def _is_manifest(file: Place) -> bool:
 
 
 def _is_saved(file: Place) -> bool:
-    """An Arrow stream of arrays or of rounds. A kill may have cut it short, even to nothing."""
+    """Say whether this is an Arrow stream of arrays or of rounds. A kill may have cut it short, even to nothing."""
     head = file.head(HEAD_BYTES)
     return not head or (head.startswith(b"\xff" * 4) and (b"dtype\0" in head or b"cumulative_loss\0" in head))
 
@@ -105,7 +116,8 @@ class Checkpoint:
     """
 
     def __init__(self, out: Place, identify: Callable[[], Identity]) -> None:
-        self.folder, self._identify = checkpoint_of(out), identify
+        self.folder = checkpoint_of(out)
+        self._identify = identify
         self._state_file: dict[str, Any] | None = None
         self._piece_files: list[dict[str, Any]] = []
 
@@ -118,7 +130,7 @@ class Checkpoint:
         return len(self._piece_files)
 
     def open(self, resume: bool) -> State | None:
-        """The state to go on from, if that is wanted and there is one."""
+        """Return the state to go on from, if that is wanted and there is one."""
         if not (resume and (self.folder / MANIFEST).exists()):
             if resume:
                 log.warning("There is no checkpoint in %s, so the work starts at the beginning.", self.folder.name)
@@ -129,6 +141,8 @@ class Checkpoint:
             with reading(self.folder / MANIFEST):
                 if manifest["format_version"] == 1:
                     _allow_new_column_rules(manifest["identity"], self._identity)
+                if manifest["format_version"] < 3:
+                    _add_later_choices(manifest["identity"])
                 changes = _differences(manifest["identity"], self._identity)
                 if changes:
                     raise InputError(f"{self.folder.name} cannot be resumed, since {'; '.join(changes)}")
@@ -137,19 +151,22 @@ class Checkpoint:
                 state = state_from_table(self._read(manifest["state"]))
         except InputError as error:
             raise InputError(f"{error}. To start over, pass --overwrite instead of --resume") from error
-        self._state_file, self._piece_files = manifest["state"], manifest["pieces"]
+        self._state_file = manifest["state"]
+        self._piece_files = manifest["pieces"]
         return state
 
     def save(self, state: State, piece: pa.Table) -> None:
         if self.folder.is_local:
             self.folder.fs.create_dir(self.folder.path)
-        number, outdated = len(self._piece_files), self._state_file
+        number = len(self._piece_files)
+        outdated = self._state_file
         pieces = [*self._piece_files, self._write(f"piece-{number}.arrow", piece)]
         state_file = self._write(f"state-{number}.arrow", state_to_table(state))
         manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, "state": state_file, "pieces": pieces}
         with staged_file(self.folder / MANIFEST, _is_manifest) as stage:
             stage.write_json(manifest)
-        self._state_file, self._piece_files = state_file, pieces
+        self._state_file = state_file
+        self._piece_files = pieces
         self.folder.sync()
         if outdated:
             (self.folder / outdated["file"]).remove()
@@ -158,8 +175,9 @@ class Checkpoint:
         return self._read(self._piece_files[number])
 
     def remove(self) -> None:
-        """Whatever someone else has put in the folder stays, and so does a link to it."""
-        self._state_file, self._piece_files = None, []
+        """Remove the checkpoint. Whatever someone else has put in the folder stays, and so does a link to it."""
+        self._state_file = None
+        self._piece_files = []
         if self.folder.is_folder():
             for name in _our_files(self.folder):  # the manifest first, so that half a checkpoint never looks like one
                 (self.folder / name).remove()
@@ -212,7 +230,8 @@ class _Checksummed:
     closed = False
 
     def __init__(self, stream: pa.NativeFile) -> None:
-        self._stream, self.crc32 = stream, 0
+        self._stream = stream
+        self.crc32 = 0
 
     def write(self, content: bytes) -> None:
         self.crc32 = zlib.crc32(content, self.crc32)
@@ -220,14 +239,21 @@ class _Checksummed:
 
 
 def _allow_new_column_rules(then: Identity, now: Identity) -> None:
-    """Format 1 left out or read otherwise some columns. A run replays its labels, and a fit checks each pass."""
+    """Let pass what format 1 read otherwise. A run then replays its labels, and a fit checks each pass."""
     for name in ("the list of features", "the way numbers are spelled"):
         if then.get("columns", {}).pop(name, None) != now.get("columns", {}).get(name):
             log.warning("Since the checkpoint was written, %s changed. The work goes on with today's.", name)
 
 
+def _add_later_choices(then: Identity) -> None:
+    """Record that a checkpoint of format 1 or 2 used none of the flags that came later."""
+    then.setdefault("the run given with --after", [None])
+    then.get("settings", {}).update(labels_every=1, weight_kind="counts")
+    then.get("columns", {}).setdefault("the trials", None)
+
+
 def _differences(then: Identity, now: Identity) -> list[str]:
-    """The first section that differs, since the later ones follow from it. An entry that either lacks is ignored."""
+    """Describe the first section that differs, from which the later ones follow. An entry that one lacks is ignored."""
     for section, recorded in then.items():
         current = now.get(section, recorded)
         if isinstance(recorded, dict) and isinstance(current, dict):

@@ -9,7 +9,7 @@ from slabagg.settings import Settings
 
 
 def make_plan(rows: Rows, settings: Settings) -> Plan:
-    """Reads no label, except for the range of a response that has no stated bound."""
+    """Choose the experts for a design. It reads no label, except for the range of a response with no stated bound."""
     if settings.algorithm == "pretrained" or settings.average == "all":
         which = "algorithm pretrained" if settings.algorithm == "pretrained" else "average all"
         raise InputError(f"{which} is a batch method: use it with fit")

@@ -1,0 +1,1 @@
+"""Experts whose coefficients move, laid over the static predictions. docs/drift.md has the method."""
