@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import expit, log_expit
 from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.metrics import log_loss
 
 import slabagg
 from slabagg import InputError, SlabClassifier, SlabRegressor
@@ -91,6 +92,32 @@ def test_a_sparse_matrix_is_never_made_dense_and_its_model_is_stored(loss, tmp_p
     assert np.array_equal(slabagg.load(tmp_path / "model").predict(X[5000:]), model.predict(X[5000:]))
     with pytest.raises(InputError, match="over the limit"):
         model.set_params(prior="paper").fit(X, y)
+
+
+def word_counts(random, n, n_classes, length, spread):
+    """Each class draws its words from Zipf's law, tilted at random."""
+    rates = np.exp(spread * random.normal(size=(n_classes, 2500))) / np.arange(1, 2501)
+    y = random.integers(n_classes, size=n)
+    ends = np.cumsum(rates / rates.sum(axis=1, keepdims=True), axis=1)[:, :-1]
+    words = np.concatenate([np.searchsorted(ends[k], random.random(length)) for k in y])
+    return sp.csr_array((np.ones(len(words)), (np.arange(n).repeat(length), words)), shape=(n, 2500)), y
+
+
+@pytest.mark.parametrize(("n", "n_classes", "length", "spread"), [(500, 4, 30, 0.7), (2000, 2, 8, 1.2)])
+def test_word_counts_are_near_the_best_ridge_in_hindsight(n, n_classes, length, spread):
+    X, y = word_counts(np.random.default_rng(10), n + 2000, n_classes, length, spread)
+    models = SlabClassifier(), *(LogisticRegression(C=C) for C in (1, 3, 10))
+    ours, *theirs = (log_loss(y[n:], model.fit(X[:n], y[:n]).predict_proba(X[n:])) for model in models)
+    assert ours < 1.03 * min(theirs)
+
+
+def test_a_few_words_that_decide_the_label_keep_variances_of_their_own():
+    random = np.random.default_rng(11)
+    X = word_counts(random, 3500, 1, 25, 0.0)[0]
+    y = labels(X[:, :20] @ (4 * random.normal(size=20)), random)
+    models = SlabClassifier(), *(LogisticRegression(C=C, max_iter=300) for C in (1, 10))
+    ours, *theirs = (log_loss(y[1500:], model.fit(X[:1500], y[:1500]).predict_proba(X[1500:])) for model in models)
+    assert ours < 0.85 * min(theirs)
 
 
 @pytest.mark.parametrize(("n", "d"), [(100, 5), (50, 200), (4000, 150), (3000, 6000), (70_000, 10)])

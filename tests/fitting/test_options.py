@@ -20,7 +20,7 @@ from slabagg.settings import Settings
 from slabagg.tables.loading import open_training
 from slabagg.tables.options import Columns, TextOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore:column ")
+pytestmark = pytest.mark.filterwarnings("ignore:column ", "ignore:The weights")
 
 
 def estimator(loss, **options):

@@ -169,7 +169,10 @@ def _learn_variances(
     objective: Objective, summary: RowSummary, groups: FeatureGroups, least_start: Floats | None = None
 ) -> LearnedMode:
     units = objective.units
-    scales = GroupVariances(groups.group, groups.kind, units.mean_square, objective.n_scores)
+    # A rare count, such as a word's, is an indicator whether or not it happens to pass 1 in some row.
+    is_indicator = (groups.kind == PriorKind.NUMBER) & (units.two_valued | (units.share < RARE_SHARE))
+    kinds = np.where(is_indicator, PriorKind.INDICATOR, groups.kind)
+    scales = GroupVariances(groups.group, kinds, units.mean_square, objective.n_scores)
     if least_start is not None:
         scales.widen(least_start)
     rarity = np.where(groups.kind == PriorKind.NUMBER, np.interp(units.share, (0, 2 * RARE_SHARE), (1, 0)), 0.0)

@@ -78,7 +78,7 @@ class GroupVariances:
     def update(self, mean: Floats, variances: Floats, dispersion: float, pooling: float = 0.0) -> float:
         """Move the variances, given the posterior under `prior()`. Returns the root mean square move of their logs.
 
-        The numbers' log variances go the share `pooling` of the way to one that they all have in common.
+        The single features' log variances go the share `pooling` of the way to one that they all have in common.
         """
         squares = mean.reshape(self._n_scores, -1)[:, 1:] ** 2 / dispersion
         likelihoods, freedom = self._likelihoods(squares, variances.reshape(self._n_scores, -1)[:, 1:])
@@ -94,9 +94,10 @@ class GroupVariances:
             else:
                 targets[at], log_evidence = _match_variances(of_kind, grid, centre, np.ones(len(at)))
             self.log_occam += log_evidence - float(of_kind.log_values(self.values[at, None]).sum())
-            if kind == PriorKind.NUMBER and pooling:
-                common = self._by_group(squares)[at].sum() / freedom[at].sum()  # MacKay's fixed point
-                targets[at] += pooling * (math.log(common) - targets[at])
+        if pooling:
+            at = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
+            common = self._by_group(squares)[at].sum() / freedom[at].sum()  # MacKay's fixed point
+            targets[at] += pooling * (math.log(common) - targets[at])
         moves = self._damped(np.minimum(targets, math.log(LARGEST_VARIANCE)) - np.log(self.values))
         self.values = self.values * np.exp(moves)
         return math.sqrt(freedom @ moves**2 / max(freedom.sum(), 1e-100))
