@@ -10,6 +10,7 @@ import numpy as np
 from slabagg.design.batch import Batch, Design
 from slabagg.design.passes import Mapper, Result, fold_parts
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.memory import keep_freed_memory
 from slabagg.numerics.threads import threaded_map
 
 CELLS_PER_CHUNK = 2**17  # a chunk and its copies stay in cache
@@ -18,11 +19,11 @@ MOST_CHUNK_CELLS = 2**22
 ENTRIES_PER_TASK = 2**19  # about a millisecond's work, which repays handing it to a thread
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
 DENSE_EXPANSION = 16  # how many times larger a chunk may become when it is made dense
-PILOT_ROWS = 32768
 
 
 def split(batch: Batch) -> Iterator[Batch]:
     """Cut a batch into chunks of a size that suits the cache."""
+    keep_freed_memory()
     design = batch.design
     least = design.n_features // DENSE_EXPANSION if design.n_features <= MOST_DIMENSIONS else 0
     per_row = max(1, least, design.n_entries // max(1, len(design)))
@@ -130,15 +131,10 @@ class MappedRows(Rows):
         return map(self._change, self._rows.part(index))
 
 
-def labelled_rows(rows: Rows, stride: int = 1) -> ArrayRows:
-    """Copy into memory, of every `stride`-th row, those with a label."""
-    pieces: list[Batch] = rows.fold(lambda chunk: [chunk.every(stride).labelled()], list.__add__)
+def labelled_rows(rows: Rows) -> ArrayRows:
+    """Copy the rows that have a label into memory."""
+    pieces: list[Batch] = rows.fold(lambda chunk: [chunk.labelled()], list.__add__)
     return ArrayRows.of(Batch.stacked(pieces))
-
-
-def pilot_rows(rows: Rows) -> ArrayRows:
-    """Return evenly spaced labelled rows, on which a search can start cheaply."""
-    return labelled_rows(rows, stride=(rows.n_rows // PILOT_ROWS) | 1)
 
 
 def add_fields(first: Result, second: Result) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 
 from slabagg.design.frame import Frame
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.centring import centred
 from slabagg.numerics.double_double import EPSILON, DoubleDouble
 
 LONGEST_EXACT_ENTRY = 2.0**400  # sums of squares stay finite
@@ -45,21 +46,18 @@ class Scaling(NamedTuple):
 
     def unshortened(self, X: Floats) -> Floats:
         """Return the rows z, each entry rounded once. An entry may overflow."""
-        Z = np.empty((len(X), 1 + len(self.centre)))
-        Z[:, 0] = self.intercept
-        np.subtract(X, self.centre, out=Z[:, 1:])
-        Z *= np.ldexp(1.0, np.r_[0, self.exponents])
-        return Z
+        return self._centred(X, np.inf)[0]
+
+    def _centred(self, X: Floats, limit: float) -> tuple[Floats, bool]:
+        return centred(X, self.centre, np.ldexp(1.0, -self.exponents), np.array([float(self.intercept)]), limit)
 
     def apply(self, X: Floats, longest_entry: Floats | float = LONGEST_EXACT_ENTRY) -> "ScaledRows":
         """Scale the rows, and halve each until it has no entry larger than its `longest_entry`."""
         limits = np.broadcast_to(longest_entry, len(X))
         halvings = np.zeros(len(X), np.int64)
-        with np.errstate(over="ignore"):
-            Z = self.unshortened(X)
-            long = np.flatnonzero(np.einsum("ij,ij->i", Z, Z) > limits**2)
-        long = long[np.abs(Z[long]).max(axis=1) > limits[long]]
-        if len(long):
+        Z, is_short = self._centred(X, limits.min(initial=np.inf))
+        if not is_short:
+            long = np.flatnonzero(np.abs(Z).max(axis=1) > limits)
             # By exponents, since an entry itself may overflow.
             sizes = np.frexp(X[long] / 2 - self.centre / 2)[1] + self.exponents
             largest = sizes.max(axis=1, where=X[long] != self.centre, initial=0)

@@ -107,9 +107,6 @@ def refit(
     return Refit(sweeps, not is_sound, cavities, log_masses)
 
 
-settle = refit
-
-
 class Propagated(NamedTuple):
     mean: Floats
     root: Floats
