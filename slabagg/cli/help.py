@@ -8,7 +8,7 @@ OPTION_GROUPS = {
     ),
     "The model": "loss curves weight weight_kind trials offset drift labels_every reference intercept",
     "Reading a file, where its layout is not detected": (
-        "missing sheet no_header header_line delimiter decimal date_order encoding"
+        "missing sheet no_header header_line delimiter quotes decimal date_order encoding"
     ),
     "Large jobs": "workers address resume",
     "The method, which seldom needs a change": (
