@@ -184,11 +184,12 @@ def _read_date(text: str, day_first: bool) -> int | None:
         return None
     first, second, third, hour, minute, seconds, fraction, half, sign, zone_hours, zone_minutes = match.groups("")
     if first.isdigit() and len(first) == 4:
-        year, month, day = first, second, third
+        date = (first, second, third)
     elif second.isalpha() or (day_first and first.isdigit()):
-        day, month, year = first, second, third
+        date = (third, second, first)
     else:
-        month, day, year = first, second, third
+        date = (third, first, second)
+    year, month, day = date
     try:
         moment = dt.datetime(
             _year(year), _month(month), int(day), _hour(hour, half), int(minute or 0), int(seconds or 0)

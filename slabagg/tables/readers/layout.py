@@ -157,7 +157,9 @@ def _header_position(sample: list[Record], wanted: set[str]) -> int:
 
 def _score(reading: _Reading, wanted: set[str]) -> tuple[int, bool, float, bool]:
     """Rank a reading by the wanted names that it finds, then by whether it splits lines, and how evenly."""
-    sample = reading.sample[reading.header_at :]
+    header, *below = reading.sample[reading.header_at :]
+    # A record of several lines may come of a stray quotation mark, and then has any width.
+    sample = [header, *(record for record in below if record.first_line == record.last_line)]
     width = len(sample[0].cells)
     regular_share = [len(record.cells) for record in sample].count(width) / len(sample)
     has_row_names = all(len(record.cells) == width + 1 for record in sample[1:])

@@ -22,7 +22,7 @@ def holding_budget() -> int:
 
 
 def available_bytes() -> int:
-    """The least of what the machine, each enclosing control group and `ulimit -v` leave."""
+    """Return the least of what the machine, each enclosing control group and `ulimit -v` leave."""
     return max(0, min(_machine_bytes(), *_cgroup_bytes(), _address_space_bytes()))
 
 
@@ -60,7 +60,7 @@ def _cgroup_bytes() -> Iterator[int]:
 
 
 def _cgroups() -> Iterator[tuple[str, Path]]:
-    """The folders of this process's groups and of those above them, each with the type of its mount."""
+    """Yield the folders of this process's groups and of those above them, each with the type of its mount."""
     with suppress(OSError, ValueError):
         groups = {}
         for line in (PROC / "self/cgroup").read_text().splitlines():
@@ -69,7 +69,8 @@ def _cgroups() -> Iterator[tuple[str, Path]]:
                 groups["cgroup" if controllers else "cgroup2"] = Path(path)
         for line in (PROC / "self/mountinfo").read_text(errors="replace").splitlines():
             mount, _, system = line.partition(" - ")
-            (root, point), kind = mount.split()[3:5], system.split()[0]
+            root, point = mount.split()[3:5]
+            kind = system.split()[0]
             if kind in groups:
                 # A container's mount starts at its own group.
                 within = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()

@@ -20,6 +20,7 @@ from slabagg.tables.readers.memory import holding_budget
 from slabagg.tables.readers.source import Source
 from slabagg.tables.readers.sparse_input import sparse_design
 from slabagg.tables.readers.unpacking import digest_on_demand
+from slabagg.tables.spellings import LARGEST_EXACT
 
 LABEL = "label"
 MOST_TABLE_COLUMNS = 1000  # past this, the features are not columns of a table but a sparse matrix
@@ -31,32 +32,36 @@ class SvmlightSource(Source):
     def __init__(self, place: Place, encoding: str | None, expected: list[str]) -> None:
         from scipy import sparse
 
-        self.name, self._digest = place.name, digest_on_demand(place)
+        self.name = place.name
+        self._digest = digest_on_demand(place)
         matrices, labels, lines = zip(*_blocks(place, encoding), strict=True)
         # A column that is 0 throughout does not occur in the file.
         named = (int(name[1:]) for name in expected if re.fullmatch(r"x(0|[1-9]\d{0,7})", name))
         asked = [index for index in named if index < MOST_FEATURES]
-        width = max([own.shape[1] for own in matrices] + [index + 1 for index in asked])
+        width = max([matrix.shape[1] for matrix in matrices] + [index + 1 for index in asked])
         for matrix in matrices:
             matrix.resize(matrix.shape[0], width)
-        self._matrix, self._lines, y = sparse.vstack(matrices, "csr"), np.concatenate(lines), np.concatenate(labels)
-        self._labels = y.astype(np.int64) if (np.abs(y) < 2**53).all() and (y % 1 == 0).all() else y
+        self._matrix = sparse.vstack(matrices, "csr")
+        self._lines = np.concatenate(lines)
+        self._labels = _whole_if_possible(np.concatenate(labels))
         self._used = np.unique(self._matrix.indices).tolist()
         self.is_wide = len(self._used) > MOST_TABLE_COLUMNS
-        indices = sorted({*([] if self.is_wide else self._used), *(asked if len(asked) < MOST_COLUMNS else [])})
-        features = [(f"x{index}", pa.float64()) for index in indices]
+        indices = set() if self.is_wide else set(self._used)
+        if len(asked) < MOST_COLUMNS:
+            indices.update(asked)
+        features = [(f"x{index}", pa.float64()) for index in sorted(indices)]
         self.schema = pa.schema([(LABEL, pa.from_numpy_dtype(self._labels.dtype)), *features])
-        self.part_sizes = [len(y)]
+        self.part_sizes = [len(self._labels)]
 
     def design(self, width: int | None = None) -> Design:
-        """Of the first `width` indices, or of all."""
+        """Return the features of the first `width` indices, or of all."""
         return sparse_design(self._matrix[:, :width])
 
     def unknown_to(self, columns: Sequence[str]) -> list[str]:
-        """A notice of the features that a model with these columns has not seen."""
+        """Return a notice of any features that a model with these columns has not seen."""
         known = set(columns)
         unknown = [name for index in self._used if (name := f"x{index}") not in known]
-        return [f"{self.name}: training did not see {listed(unknown)}, which count as 0"] * bool(unknown)
+        return [f"{self.name}: training did not see {listed(unknown)}, which count as 0"] if unknown else []
 
     def read(self, part: int, columns: list[str], rows: int) -> Iterator[pa.Table]:
         features = [name for name in columns if name != LABEL]
@@ -75,9 +80,15 @@ class SvmlightSource(Source):
         return self
 
 
+def _whole_if_possible(labels: Floats) -> np.ndarray:
+    is_whole = (np.abs(labels) < LARGEST_EXACT).all() and (labels % 1 == 0).all()
+    return labels.astype(np.int64) if is_whole else labels
+
+
 def _blocks(place: Place, encoding: str | None) -> Iterator[tuple[Any, Floats, list[int]]]:
-    """Sparse rows, their labels and their lines."""
-    first, room = 1, holding_budget()
+    """Yield sparse rows, their labels and their lines."""
+    first = 1
+    room = holding_budget()
     for block in filter(None, utf8_blocks(place, encoding)):
         numbered = enumerate(block.removesuffix(b"\n").split(b"\n"), first)
         lines = {number: line for number, line in numbered if line.partition(b"#")[0].strip()}

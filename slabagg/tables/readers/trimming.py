@@ -35,30 +35,34 @@ class Trimmer:
     def __init__(self, has_header: bool, may_have_totals: bool, missing: Iterable[str]) -> None:
         self.notices: list[str] = []
         self.totals: TotalsWord | None = None  # for the caller to check against all blocks
-        self._has_header, self._may_have_totals = has_header, may_have_totals
+        self._has_header = has_header
+        self._may_have_totals = may_have_totals
         self._gap_words = MISSING_NUMBER_WORDS.union(map(fold, missing))
 
     def trim(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Without empty rows, repeated headers, units and totals. No block is empty."""
+        """Take off empty rows, repeated headers, units and totals. No block that comes out is empty."""
         return self._without_totals(self._without_units(self._without_gaps(blocks)))
 
     def _without_gaps(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        seen, kept, end = 0, 0, 0
+        n_seen = 0
+        n_kept = 0
+        n_skipped = 0  # above the last row that is kept
         for table, lines in blocks:
             wanted = _data_rows(table, self._has_header)
             if len(rows := np.flatnonzero(wanted)):
-                end, kept = seen + int(rows[-1]) + 1, kept + len(rows)
+                n_kept += len(rows)
+                n_skipped = n_seen + int(rows[-1]) + 1 - n_kept
                 yield Block(table if wanted.all() else table.filter(arrow.from_numpy(wanted)), lines[wanted])
-            seen += len(wanted)
-        if end > kept:
-            skipped = f"skipped {counted(end - kept, 'row')} among the others, empty or with the header again"
+            n_seen += len(wanted)
+        if n_skipped:
+            skipped = f"skipped {counted(n_skipped, 'row')} among the others, empty or with the header again"
             self.notices.insert(0, skipped)
 
     def _without_units(self, blocks: Iterator[Block]) -> Iterator[Block]:
         head: list[Block] = []
         for block in blocks:
             head.append(block)
-            if sum(len(own.lines) for own in head) > ROWS_BELOW_UNITS:
+            if sum(len(earlier.lines) for earlier in head) > ROWS_BELOW_UNITS:
                 break
         if head:
             tables, lines = zip(*head, strict=True)
@@ -75,7 +79,8 @@ class Trimmer:
         rows = len(last.lines)
         for block in blocks:
             yield last
-            last, rows = block, rows + len(block.lines)
+            last = block
+            rows += len(block.lines)
         self.totals = _totals_word(last.table) if rows > 2 and self._may_have_totals else None
         if self.totals:
             self.notices.append(f"row {last.lines[-1]} is skipped: it holds totals")
@@ -85,7 +90,7 @@ class Trimmer:
 
 
 def is_text(column: pa.ChunkedArray) -> bool:
-    """Beyond the first rows, a parser may have made numbers of a column already."""
+    """Tell whether a column is still text. Beyond the first rows, a parser may have made numbers of it."""
     return bool(pa.types.is_string(column.type))
 
 
@@ -96,20 +101,22 @@ def filled(column: pa.ChunkedArray) -> Bools:
 
 
 def _data_rows(table: pa.Table, has_header: bool) -> Bools:
-    """Those that are neither empty nor the header again, as it is where files were joined."""
-    is_filled, is_header = np.zeros(len(table), bool), np.full(len(table), has_header and table.num_columns > 1)
+    """Mark the rows that are neither empty nor the header again, as it is where files were joined."""
+    is_filled = np.zeros(len(table), bool)
+    is_header = np.full(len(table), has_header and table.num_columns > 1)
     for name, column in zip(table.column_names, table.columns, strict=True):
         if is_filled.all() and not is_header.any():
             break
         is_filled |= filled(column)
-        is_header &= is_text(column) and arrow.to_bools(
-            pc.is_in(pc.utf8_trim(column, " \ufeff"), value_set=arrow.from_list([name]))
-        )
+        if is_text(column):
+            is_header &= arrow.to_bools(pc.is_in(pc.utf8_trim(column, " \ufeff"), value_set=arrow.from_list([name])))
+        else:
+            is_header[:] = False
     return is_filled & ~is_header
 
 
 def _starts_with_units(table: pa.Table, gap_words: frozenset[str]) -> bool:
-    """The first row is dashes, or has no number but words above numbers. One bare word is more likely a mistake."""
+    """Tell whether the first row is dashes, or words above numbers. One bare word is more likely a mistake."""
     if not any((column[0].as_py() or "").strip("-–=: ") for column in table.columns):
         return True
     words = []
@@ -120,9 +127,9 @@ def _starts_with_units(table: pa.Table, gap_words: frozenset[str]) -> bool:
         below = [cell for cell in below if cell not in gap_words]
         if below and all(map(looks_like_number, below)) and first not in gap_words:
             words.append(first)
-    return not any(char.isdigit() for word in words for char in word[:2]) and (
-        len(words) > 1 or any(map(UNIT.fullmatch, words))
-    )
+    if any(character.isdigit() for word in words for character in word[:2]):  # amounts such as $5 or 12 kg
+        return False
+    return len(words) > 1 or any(map(UNIT.fullmatch, words))
 
 
 def _totals_word(table: pa.Table) -> TotalsWord | None:

@@ -166,7 +166,7 @@ def _merge(first: Findings, later: Findings) -> Findings:
 def _examine(source: Source, notation: Notation, columns: dict[str, Column], slice_: Slice) -> Findings:
     numbers = {at: column for at, column in enumerate(columns.values()) if isinstance(column, NumberColumn)}
     names = [name for name, column in columns.items() if isinstance(column, NumberColumn)]
-    X = notation.matrix(slice_, names)
+    X = notation.column_major(slice_, names)
     findings = _examine_numbers(X, numbers, slice_.start, lambda row, at: source.cell(row, names[at]))
     for at, (name, column) in enumerate(columns.items()):
         if isinstance(column, CategoryColumn):

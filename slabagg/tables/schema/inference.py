@@ -89,7 +89,7 @@ def number_columns(
     gap_shares = np.minimum(statistics.gap_weights / total_weight, 1).tolist()
     columns = {}
     for at, name in enumerate(is_date):
-        low, high = float(statistics.low[at]), float(statistics.high[at])
+        extremes = (float(statistics.low[at]), float(statistics.high[at]))
         n_gaps = int(statistics.n_gaps[at])
         column = NumberColumn(
             name,
@@ -97,7 +97,7 @@ def number_columns(
             has_gaps=n_gaps > 0,
             is_date=is_date[name],
             variation=Variation(means[at], sds[at], gap_shares[at]),
-            extremes=None if math.isnan(low) else (low, high),
+            extremes=None if math.isnan(extremes[0]) else extremes,
             style=notation.styles.get(name, Style(unit="")),
             origin=notation.origins.get(name, NumberColumn.origin),
         )
@@ -106,6 +106,8 @@ def number_columns(
 
 
 def column_notices(column: Column, n_gaps: int, is_text: bool = False, earlier: Column | None = None) -> list[str]:
+    if not (n_gaps or earlier or (isinstance(column, NumberColumn) and column.is_date)):
+        return []
     subject = f"column {shown(column.name)}"
     gaps = f"{subject} is missing in {counted(n_gaps, 'row')}"
     marker = f"{shown(gap_name(column.name))} marks them"

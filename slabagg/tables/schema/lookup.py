@@ -16,15 +16,18 @@ SHORT_LIST = 1000  # Arrow hashes the list anew on each call, so a longer one ge
 
 class TextIndex:
     def __init__(self, texts: pa.Array, positions: Ints) -> None:
-        """`texts` are all different, and none is null. Each stands for its entry of `positions`."""
-        self._texts, self._positions = texts, np.r_[positions, UNSEEN]
+        """Index `texts`, which all differ and are not null. Each stands for its entry of `positions`."""
+        self._texts = texts
+        self._positions = np.r_[positions, UNSEEN]  # so that -1, for no match, gives UNSEEN
 
     def find(self, texts: pa.Array) -> Ints:
-        """UNSEEN for a null, and for a text that is not in the list."""
+        """Return each text's position, or UNSEEN for a null and for a text that is not in the list."""
         if len(self._texts) <= SHORT_LIST:
             return self._positions[arrow.to_ints(pc.index_in(texts, value_set=self._texts))]
         found = _probe(self._slots, *arrow.text_buffers(self._texts), *arrow.text_buffers(texts), False)
-        return self._positions[np.where(arrow.to_bools(texts.is_valid()), found, -1) if texts.null_count else found]
+        if texts.null_count:
+            found[arrow.to_bools(texts.is_null())] = -1
+        return self._positions[found]
 
     @cached_property
     def as_dict(self) -> dict[str, int]:
@@ -33,13 +36,14 @@ class TextIndex:
 
     @cached_property
     def _slots(self) -> np.ndarray:
-        slots, buffers = np.full(2 << len(self._texts).bit_length(), -1, np.int32), arrow.text_buffers(self._texts)
+        slots = np.full(2 << len(self._texts).bit_length(), -1, np.int32)
+        buffers = arrow.text_buffers(self._texts)
         _probe(slots, *buffers, *buffers, True)
         return slots
 
 
 def hashes(values: pa.Array) -> np.ndarray:
-    """Of texts or numbers, none null: near uniform over 64 bits."""
+    """Hash texts or numbers, none null, near uniformly over 64 bits."""
     if pa.types.is_string(values.type):
         return _hashes(*arrow.text_buffers(values))
     width = values.type.byte_width
@@ -49,7 +53,7 @@ def hashes(values: pa.Array) -> np.ndarray:
 
 @compiled
 def _hash(data: np.ndarray, first: int, length: int) -> np.uint64:
-    """FNV-1a, and then two products that spread it over all bits."""
+    """Hash bytes by FNV-1a, and spread the code over all bits by two products."""
     code = np.uint64(0xCBF29CE484222325)
     for k in range(length):
         code = (code ^ np.uint64(data[first + k])) * np.uint64(0x100000001B3)
@@ -70,13 +74,16 @@ def _hashes(ends: np.ndarray, data: np.ndarray) -> np.ndarray:
 def _probe(
     slots: np.ndarray, ends: np.ndarray, data: np.ndarray, their_ends: np.ndarray, their_data: np.ndarray, add: bool
 ) -> Ints:
-    """Each text's number in the list (`ends`, `data`), or -1, by linear probing. `len(slots)` is a power of two."""
-    found, mask = np.empty(len(their_ends) - 1, np.int64), len(slots) - 1
+    """Find each text's number in the list (`ends`, `data`), or -1, by linear probing of a power of two of `slots`."""
+    found = np.empty(len(their_ends) - 1, np.int64)
+    mask = len(slots) - 1
     for i in range(len(found)):
-        first, length = their_ends[i], their_ends[i + 1] - their_ends[i]
+        first = their_ends[i]
+        length = their_ends[i + 1] - first
         slot = np.int64(_hash(their_data, first, length) >> np.uint64(32)) & mask
         while slots[slot] >= 0:
-            start, same = ends[slots[slot]], 0
+            start = ends[slots[slot]]
+            same = 0
             if ends[slots[slot] + 1] - start == length:
                 while same < length and data[start + same] == their_data[first + same]:
                     same += 1

@@ -72,7 +72,7 @@ def _measure(
         return source.cell(slice_.start + row, numbers[at])
 
     totals, weights = measure_rows(source, notation, roles, slice_)
-    statistics = NumberStatistics.of(notation.matrix(slice_, numbers), cell, weights, ranks) if numbers else None
+    statistics = NumberStatistics.of(notation.column_major(slice_, numbers), cell, weights, ranks) if numbers else None
     levels = {}
     if weights is not None:
         for column in categories:

@@ -51,6 +51,10 @@ class Notation:
             X[first : first + step] = np.array([column[first : first + step] for column in columns]).T
         return X
 
+    def column_major(self, slice_: Slice, names: list[str]) -> Floats:
+        """Return `matrix` with contiguous columns, which is quicker to build and to summarize."""
+        return np.array([self.numbers(slice_, name) for name in names]).reshape(len(names), slice_.size).T
+
     def exact_numbers(self, cells: pa.Array, name: str) -> list[str | None]:
         """Return cells as plain numbers with all their digits, and dates as nanoseconds."""
         if pa.types.is_string(cells.type):

@@ -74,7 +74,8 @@ def profile_columns(
     """
     texts = _text_columns(source, to_spell)
     profiles = _scan(source, _Request(to_count, texts, missing, may_guess=True))
-    unspelled, uncounted = set[str](), dict[str, int]()
+    unspelled = set()
+    uncounted = {}
     for name, profile in profiles.items():
         tally = profile.tally
         is_counted = tally.n_rows == source.n_rows

@@ -37,7 +37,7 @@ class NumberStatistics(NamedTuple):
     def of(
         cls, X: Floats, cell: CellNamer, weights: Floats | None = None, ranks: Ints | None = None
     ) -> "NumberStatistics":
-        """Summarize C-contiguous rows, and refuse infinities. `ranks` are the columns' identities in the hash."""
+        """Summarize rows, and refuse infinities. `ranks` are the columns' identities in the hash."""
         if weights is not None and not weights.all():
             count_missing(X, 0, cell)
             X = X[weights > 0]
@@ -103,9 +103,10 @@ def hashing_ranks(names: list[str]) -> Ints:
 
 def extremes(X: Floats, skip_gaps: bool = False) -> tuple[Floats, Floats]:
     """Return each column's least and greatest value, where X has rows. A gap makes them NaN unless it is skipped."""
-    if skip_gaps:
-        return reduce_columns(np.fmin, X), reduce_columns(np.fmax, X)
-    return reduce_columns(np.minimum, X), reduce_columns(np.maximum, X)
+    least, most = (np.fmin, np.fmax) if skip_gaps else (np.minimum, np.maximum)
+    if not X.flags.c_contiguous:
+        return least.reduce(X, axis=0), most.reduce(X, axis=0)
+    return reduce_columns(least, X), reduce_columns(most, X)
 
 
 def count_missing(X: Floats, start: int, cell: CellNamer) -> Ints:

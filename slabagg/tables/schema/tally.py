@@ -37,7 +37,10 @@ class Tally(NamedTuple):
 
     @property
     def text_bytes(self) -> int:
-        return int(np.ptp(arrow.text_buffers(self.values)[0][[0, -1]])) if pa.types.is_string(self.values.type) else 0
+        if not pa.types.is_string(self.values.type):
+            return 0
+        offsets, _ = arrow.text_buffers(self.values)
+        return int(offsets[-1] - offsets[0])
 
 
 @dataclass
@@ -63,17 +66,21 @@ class RunningTally:
     @property
     def nearly_all_differ(self) -> bool:
         """By the sketch. If there is one and this is false, the column has to be counted again."""
-        if self.sketch is None:
-            return False
-        return (len(self.sketch) - 1) * 2.0**64 / float(self.sketch[-1]) > NEARLY_ALL * self.n_rows
+        return self.sketch is not None and _distinct_count(self.sketch) > NEARLY_ALL * self.n_rows
+
+    @property
+    def _has_given_up(self) -> bool:
+        return self.pieces is None and self.sketch is None
 
     def merge(self, later: "RunningTally") -> "RunningTally":
-        self.most, self.n_rows = max(self.most, later.most), self.n_rows + later.n_rows
+        self.most = max(self.most, later.most)
+        self.n_rows += later.n_rows
         self.may_sketch |= later.may_sketch
-        if any(own.pieces is None and own.sketch is None for own in (self, later)):
+        if self._has_given_up or later._has_given_up:
             self.pieces = self.sketch = None
         elif self.pieces is None or later.pieces is None:
-            self.sketch, self.pieces = _lowest_hashes(self, later), None
+            self.sketch = _lowest_hashes(self, later)
+            self.pieces = None
         elif later.pieces:
             self.pieces += later.pieces
             self.n_bytes += later.n_bytes
@@ -83,35 +90,43 @@ class RunningTally:
         return self
 
     def total(self) -> Tally | None:
-        """None if counting has stopped. Whether the values are too many does not depend on how they were sliced."""
+        """Add up the pieces, or return None if the values are too many, however they were sliced."""
         if not self.pieces:
             return None
         total = self.pieces[0] if len(self.pieces) == 1 else _added(self.pieces)
         if total is None or len(total.values) > self.most or total.text_bytes > MOST_LEVEL_BYTES:
             self.pieces = None
             return None
-        self.pieces, self.n_bytes = [total], total.n_bytes
+        self.pieces = [total]
+        self.n_bytes = total.n_bytes
         return total
 
     def __getstate__(self) -> dict[str, object]:
-        """A worker adds up its own slices before it sends them."""
+        """Add up a worker's slices before it sends them."""
         self._compact()
         return self.__dict__
 
     def _compact(self) -> None:
         count = sum(len(piece.values) for piece in self.pieces or ())
         if self.may_sketch and count > max(FEWEST_SKETCHED, NEARLY_ALL * self.n_rows):
-            self.sketch = _lowest_hashes(self)
-            self.sketch, self.pieces = (self.sketch, None) if self.nearly_all_differ else (None, self.pieces)
+            sketch = _lowest_hashes(self)
+            if _distinct_count(sketch) > NEARLY_ALL * self.n_rows:
+                self.sketch = sketch
+                self.pieces = None
         self.total()
 
 
 def _lowest_hashes(*tallies: RunningTally) -> np.ndarray:
-    sketches = [own.sketch for own in tallies if own.sketch is not None]
+    sketches = [tally.sketch for tally in tallies if tally.sketch is not None]
     highest = min((sketch[-1] for sketch in sketches), default=np.iinfo(np.uint64).max)
-    fresh = (hashes(piece.values.drop_null()) for own in tallies for piece in own.pieces or ())
-    codes = np.sort(np.concatenate([*sketches, *(own[own <= highest] for own in fresh)]))
+    fresh = (hashes(piece.values.drop_null()) for tally in tallies for piece in tally.pieces or ())
+    codes = np.sort(np.concatenate([*sketches, *(found[found <= highest] for found in fresh)]))
     return codes[np.r_[True, codes[1:] != codes[:-1]]][:SKETCH_SIZE]
+
+
+def _distinct_count(sketch: np.ndarray) -> float:
+    """Estimate the number of different values from their k lowest hashes, as (k - 1) / the k-th in [0, 1]."""
+    return (len(sketch) - 1) * 2.0**64 / float(sketch[-1])
 
 
 def _added(pieces: list[Tally]) -> Tally | None:
@@ -127,5 +142,5 @@ def _added(pieces: list[Tally]) -> Tally | None:
 
 
 def _firsts(codes: Ints, count: int) -> Ints:
-    """Values are numbered as they first appear, so the running maximum steps up at each one's first place."""
+    """Find each code's first place. Codes are given in order of appearance, so their running maximum steps up there."""
     return np.searchsorted(np.maximum.accumulate(codes), np.arange(count))
