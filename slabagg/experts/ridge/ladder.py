@@ -71,18 +71,18 @@ class RidgeLadder(SingleForecast):
                 self.origin = float(labels[0])
             self.products += tamed_products(rows, labels - self.origin)
             if due:
-                mixture = self._mixture()
+                mixture = self.mixture()
                 self.cells = Triangle.around(mixture.mean, mixture.precision).cells
                 self.settled = self.n_labels >= SETTLED_LABELS * len(self.cells)
 
-    def _mixture(self) -> RidgeMixture:
+    def mixture(self) -> RidgeMixture:
         return self.rungs.mix(self.products, self.n_labels)
 
     def coefficients(self) -> Coefficients:
-        return self.rungs.coefficients(self._mixture(), self.origin)
+        return self.rungs.coefficients(self.mixture(), self.origin)
 
     def experts(self) -> list[Expert]:
-        shares = self._mixture().log_weights if self.n_labels else np.tile(LOG_PRIOR, (len(RIDGE_GEOMETRIES), 1))
+        shares = self.mixture().log_weights if self.n_labels else np.tile(LOG_PRIOR, (len(RIDGE_GEOMETRIES), 1))
         return [
             Expert(self.rungs.describe(*rung), self.log_weight + float(share)) for rung, share in np.ndenumerate(shares)
         ]
@@ -90,7 +90,7 @@ class RidgeLadder(SingleForecast):
     def diagnostics(self) -> dict[str, Any]:
         if not self.n_labels:
             return {}
-        mixture = self._mixture()
+        mixture = self.mixture()
         noise = self.rule.bound * mixture.noise_variance**0.5
         headline = f"mostly {self.rungs.leader(mixture)}; noise about {noise:.3g}"
         return {"noise_sd": noise, "headline": headline}

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.numerics.arrays import Floats, Ints
+from slabagg.experts.samplers.smc.steps import resample
+from slabagg.numerics.arrays import Bools, Floats, Ints
 
 
 class PopulationSeed(NamedTuple):
@@ -16,22 +17,21 @@ class PopulationSeed(NamedTuple):
     size: int
 
     def random(self, family: str, n_labels: int) -> np.random.Generator:
-        """A stream for the refresh after this many labels, so that there is no random state to store."""
+        """Return a stream for the refresh after this many labels, so that there is no random state to store."""
         return np.random.default_rng([self.seed, zlib.crc32(family.encode()), self.number, n_labels])
 
 
 def shares(log_weights: Floats) -> Floats:
+    """Normalize weights that are given by their logs."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
 
 def ancestors(log_weights: Floats, random: np.random.Generator) -> Ints:
-    """Systematic resampling."""
-    count = len(log_weights)
-    marks = (np.arange(count) + random.random()) / count
-    return np.minimum(np.searchsorted(np.cumsum(shares(log_weights)), marks, side="right"), count - 1)
+    """Resample a whole population."""
+    return resample(shares(log_weights), len(log_weights), random.random())
 
 
-def accepted(log_ratio: Floats, random: np.random.Generator) -> np.ndarray:
-    """The Metropolis-Hastings test."""
+def accepted(log_ratio: Floats, random: np.random.Generator) -> Bools:
+    """Apply the Metropolis-Hastings test."""
     return log_ratio > -random.exponential(size=log_ratio.shape)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.experts.samplers.smc.target import ALWAYS_INSIDE, Target, add_scaled, row_power
+from slabagg.experts.samplers.smc.target import Target
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
@@ -18,50 +18,44 @@ class Guide(NamedTuple):
     factor: Floats  # (rank, rank): the covariance's lower Cholesky factor
     inverse_factor: Floats
 
+    def whiten(self, theta: Floats) -> Floats:
+        return np.dot(self.inverse_factor, theta - self.mean)
 
-@compiled
+    def unwhiten(self, position: Floats) -> Floats:
+        return np.dot(self.factor, position) + self.mean
+
+
 def fit_guide(target: Target, theta: Floats) -> Guide:
-    """From equally weighted particles.
+    """Fit a Gaussian to equally weighted particles.
 
-    The particles' own covariance is poor when they are few for the dimension, so it is blended with the inverse of the
-    posterior's curvature, smoothed over the particles' spread.
+    Their covariance is poor when they are few for the dimension, so it is blended with the inverse of the posterior's
+    curvature, smoothed over the particles' spread.
     """
     rank, count = theta.shape
-    mean, centred = np.zeros((rank, 1)), np.empty((rank, count))
-    for j in range(rank):
-        mean[j, 0] = theta[j].sum() / count
-        for p in range(count):
-            centred[j, p] = theta[j, p] - mean[j, 0]
+    mean = theta.sum(axis=1, keepdims=True) / count
+    centred = theta - mean
     covariance = centred @ centred.T / count
-
-    root = inverse_lower(cholesky(_curvature(target, mean, covariance)))
+    root = inverse_lower(cholesky(_smoothed_precision(target, mean[:, 0], covariance)))
     share = count / (count + PARTICLES_PER_DIMENSION * rank)
-    covariance *= share
-    add_scaled(covariance, 1 - share, root.T @ root)
-    factor = cholesky(covariance)
+    factor = cholesky(share * covariance + (1 - share) * (root.T @ root))
     return Guide(mean, factor, inverse_lower(factor))
 
 
+def _smoothed_precision(target: Target, mean: Floats, covariance: Floats) -> Floats:
+    # Far from a margin of zero the loss is linear, so power · loss(m) ≈ loss(power · m).
+    rows = target.rows * target.powers[:, None]
+    curvatures = np.empty(len(rows))
+    _fill_curvatures(target.kind, rows @ mean, np.vecdot(rows @ covariance, rows), curvatures)
+    if target.sides.size:  # a row counts if most particles have it in their slab
+        outside = np.count_nonzero(target.sides[target.slots], axis=1)
+        curvatures[2 * outside >= target.sides.shape[1]] = 0.0
+    prior = target.factors[0] @ target.factors[0].T if len(target.factors) else np.eye(len(mean))
+    return (rows.T * curvatures) @ rows + prior
+
+
 @compiled
-def _curvature(target: Target, mean: Floats, covariance: Floats) -> Floats:
-    n, rank = target.rows.shape
-    scaled = target.rows @ covariance
-    for i in range(n):
-        centre = variance = 0.0
-        for j in range(rank):
-            centre += target.rows[i, j] * mean[j, 0]
-            variance += target.rows[i, j] * scaled[i, j]
-        power = row_power(target, i)
-        # Far from a margin of zero the loss is linear, so power · loss(m) ≈ loss(power · m).
-        weight = power**2 * max(0.0, kernels.tilted(target.kind, power * centre, power**2 * abs(variance))[2])
-        if target.slots[i] != ALWAYS_INSIDE:  # the row counts if most particles have it in their slab
-            weight *= 2 * np.count_nonzero(target.sides[target.slots[i]]) < target.sides.shape[1]
-        for j in range(rank):
-            scaled[i, j] = weight * target.rows[i, j]
-    precision = scaled.T @ target.rows
-    if len(target.factors):
-        add_scaled(precision, 1.0, target.factors[0] @ target.factors[0].T)
-    else:
-        for j in range(rank):
-            precision[j, j] += 1.0
-    return precision
+def _fill_curvatures(kind: kernels.LossKind, means: Floats, variances: Floats, curvatures: Floats) -> None:
+    """For Gaussian margins (n,), give minus the second derivative of log E exp(-loss) in the mean, or 0."""
+    for i in range(len(means)):
+        curvature = kernels.tilted(kind, means[i], abs(variances[i]))[2]
+        curvatures[i] = curvature if curvature > 0 else 0.0

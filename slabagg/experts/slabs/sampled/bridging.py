@@ -8,30 +8,35 @@ import math
 import numpy as np
 
 from slabagg.experts.samplers.sampler import Forecast
+from slabagg.experts.samplers.smc.steps import LEAST_ESS, temper
 from slabagg.experts.samplers.smc.target import total_losses
-from slabagg.experts.samplers.smc.weights import LEAST_ESS, reweighted, tempering_step
 from slabagg.experts.slabs.sampled.chains import Chains
 from slabagg.numerics.arrays import Bools, Floats, Ints
 
 BRIDGE_SURVIVORS = 0.35
-MOST_BRIDGE_LEVELS, MOST_RESTARTS = 8, 4
-LARGEST_COST_STEP, LARGEST_MISTAKE_COST = 1.0, 12.0  # nats, in a restart
+MOST_BRIDGE_LEVELS = 8
+MOST_RESTARTS = 4
+LARGEST_COST_STEP = 1.0  # nats, in a restart
+LARGEST_MISTAKE_COST = 12.0
 MOST_RESTART_STEPS = 40  # for each dimension, in a restart
 
 
 class BridgedChains(Chains):
     stored = Chains.stored | {"log_evidence": "log_evidence", "restarts": "n_restarts"}
-    log_evidence, n_restarts = 0.0, 0
+    log_evidence = 0.0
+    n_restarts = 0
 
     def play_rows(self, rows: Ints, y: Floats) -> Forecast:
-        """A gain of -inf means that no chain could be brought to agree with that label. No later round is played."""
-        whole, start = Forecast(np.zeros((len(y), 2)), np.zeros(len(y))), 0
+        """Play rows of the design, up to any label that no chain can be brought to agree with, whose gain is -inf."""
+        whole = Forecast(np.zeros((len(y), 2)), np.zeros(len(y)))
+        start = 0
         while start < len(y) and self.log_evidence > -math.inf:
             whole.log_votes[start:], whole.log_gains[start:] = super().play_rows(rows[start:], y[start:])
             for gain in whole.log_gains[start:].tolist():
                 start += 1
                 if gain == -math.inf:
-                    before, self.log_evidence = self.log_evidence, self._restart()
+                    before = self.log_evidence
+                    self.log_evidence = self._restart()
                     whole.log_gains[start - 1] = self.log_evidence - before
                     break
                 self.log_evidence += gain
@@ -39,7 +44,9 @@ class BridgedChains(Chains):
 
     def _temper(self, row: Floats, label: float, slot: int) -> float:
         log_gain = self._bridge(label, slot) if self.mistake_cost == math.inf else 0.0
-        return log_gain + super()._temper(row, label, slot) if log_gain > -math.inf else log_gain
+        if log_gain == -math.inf:
+            return log_gain
+        return log_gain + super()._temper(row, label, slot)
 
     def _bridge(self, label: float, slot: int) -> float:
         """Remove the chains that are certain of the other label: by multilevel splitting on depth, if most are."""
@@ -69,35 +76,50 @@ class BridgedChains(Chains):
         if self.n_restarts == MOST_RESTARTS:
             return -math.inf
         self.n_restarts += 1
-        self.labels, self.history_slots = self.labels[: len(self.history)], self.history_slots[: len(self.history)]
+        self.labels = self.labels[: len(self.history)]
+        self.history_slots = self.history_slots[: len(self.history)]
         self.draw_prior()
-        self.tolerated = self.likelihood_power = self.mistake_cost = log_evidence = 0.0
-        while self.weights @ ((mistakes := self.mistakes(self.slabs).sum(axis=0, dtype=float)) == 0) < BRIDGE_SURVIVORS:
+        self.tolerated = 0.0
+        self.likelihood_power = 0.0
+        log_evidence = self._temper_mistakes()
+        if log_evidence == -math.inf:
+            return log_evidence
+        return log_evidence + self._temper_likelihood()
+
+    def _temper_mistakes(self) -> float:
+        """Raise the cost of a wrong certain prediction from 0 until enough chains make none, and keep only those."""
+        self.mistake_cost = 0.0
+        log_gain = 0.0
+        while True:
+            mistakes = self.mistakes(self.slabs).sum(axis=0, dtype=float)
+            if self.weights @ (mistakes == 0) >= BRIDGE_SURVIVORS:
+                self.mistake_cost = math.inf
+                return log_gain + self._keep(mistakes == 0)
             if self.mistake_cost > LARGEST_MISTAKE_COST:
                 return -math.inf
-            rise, log_gain = self._reweigh(mistakes, LARGEST_COST_STEP)
-            self.mistake_cost, log_evidence = self.mistake_cost + rise, log_evidence + log_gain
+            step = temper(self.weights, mistakes, LARGEST_COST_STEP)
+            self.weights = step.weights
+            self.mistake_cost += step.power
+            log_gain += step.log_gain
             self._refresh(1.0)
-        self.mistake_cost, log_evidence = math.inf, log_evidence + self._keep(mistakes == 0)
 
+    def _temper_likelihood(self) -> float:
+        """Raise the power of θ's whole likelihood from 0 to 1."""
+        log_gain = 0.0
         for _ in range(MOST_RESTART_STEPS * self.prior.rank):
             self._refresh(1.0)
-            if (left := 1 - self.likelihood_power) == 0:
-                return log_evidence
-            rise, log_gain = self._reweigh(
-                total_losses(self._target(1.0)._replace(overall_power=1.0), self.theta), left
-            )
-            self.likelihood_power = 1.0 if rise == left else self.likelihood_power + rise
-            log_evidence += log_gain
+            left = 1 - self.likelihood_power
+            if left == 0:
+                return log_gain
+            untempered = self._target(1.0)._replace(powers=np.ones(len(self.history)))
+            step = temper(self.weights, total_losses(untempered, self.theta), left)
+            self.weights = step.weights
+            self.likelihood_power = 1.0 if step.power == left else self.likelihood_power + step.power
+            log_gain += step.log_gain
         return -math.inf
 
-    def _reweigh(self, losses: Floats, most: float) -> tuple[float, float]:
-        """By the largest multiple of the losses that keeps the effective size. Returns it and the log gain."""
-        rise = tempering_step(self.weights, losses, most)
-        self.weights, _, log_gain = reweighted(self.weights, losses, rise)
-        return rise, log_gain
-
     def _keep(self, chains: Bools) -> float:
+        """Give the other chains no weight, and return the log of the weight that these had."""
         share = self.weights @ chains
         self.weights = self.weights * chains / share
         return math.log(share)

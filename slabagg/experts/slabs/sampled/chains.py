@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from slabagg.experts.samplers.sampler import Forecast
-from slabagg.experts.samplers.smc.moves import Tuning, adapt, rejuvenate
+from slabagg.experts.samplers.smc.moves import FIRST_STEP, Tuning, rejuvenate
 from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.experts.samplers.smc.target import Sides, Target, squared_norms, standardized, total_losses, unstandardized
 from slabagg.experts.slabs.sampled import factors as whitening
@@ -28,7 +28,7 @@ EXPERT_MOVES = {
 }
 MOST_EXTRA_STEERS = 4  # in a refresh, which has one for every three dimensions
 ANCHOR_SWAPS = 8  # in a refresh
-THETA_CYCLES = 24  # at most. On wild rows at d = 10, with 3, θ barely moves in a third of the refreshes.
+THETA_CYCLES = 24  # at most; tuned on wild rows at d = 10
 EXPERT_ACCEPTANCE = 0.3
 MOST_COUNTED_EXPERTS = 10**6
 SLAB_KEYS = ("anchors", "normals", "sizes", "half_widths", "sides")
@@ -39,10 +39,15 @@ class Chains(ParticleSampler):
 
     stored = ParticleSampler.stored | {"expert_tuning": "expert_tuning", "factors": "factors", "labels": "labels"}
 
-    def __init__(self, kind: int, prior: SlabPrior, stratum: Stratum, alpha: float, count: int, stream: Stream) -> None:
+    def __init__(
+        self, kind: kernels.LossKind, prior: SlabPrior, stratum: Stratum, alpha: float, count: int, stream: Stream
+    ) -> None:
         super().__init__(kind, prior.rank, count, stream)
-        self.prior, self.stratum, self.scale = prior, stratum, 1 / math.sqrt(2 * alpha)
-        self.mistake_cost, self.expert_tuning = kernels.mistake_cost_of(kind), Tuning.initial(len(EXPERT_MOVES))
+        self.prior = prior
+        self.stratum = stratum
+        self.scale = 1 / math.sqrt(2 * alpha)
+        self.mistake_cost = kernels.mistake_cost_of(kind)
+        self.expert_tuning = Tuning.initial(len(EXPERT_MOVES))
         self.keys = np.random.default_rng(0).integers(2**30, size=prior.n_rows).astype(float)
         self.labels = np.empty(0, np.int8)
         self.tolerated = 0.0  # how deep the last label may lie on the wrong side, while it is being bridged
@@ -51,25 +56,27 @@ class Chains(ParticleSampler):
         self.visited = set(self.expert_keys().tolist())
 
     def draw_prior(self) -> None:
-        """In mirrored pairs, so that the prior predicts exactly ½."""
+        """Draw the chains in mirrored pairs, so that the prior predicts exactly ½."""
         half = len(self.weights) // 2
-        self._hold(self.prior.draw(half, self.stream, self.stratum).chosen(np.tile(np.arange(half), 2)))
+        self._set_slabs(self.prior.draw(half, self.stream, self.stratum).chosen(np.tile(np.arange(half), 2)))
         self.factors = whitening.slab_factors(self.prior.columns, self.sides)
         self.theta = unstandardized(self.factors, np.tile(normals(self.stream, self.prior.rank, half), 2))
         for mirrored in (self.slabs.normals, self.sides, self.theta):
             mirrored[:, half:] *= -1
         self.weights = np.full(2 * half, 1 / (2 * half))
-        self.tuning.steps[:] = self.expert_tuning.steps[:] = Tuning.initial(1).steps
+        self.tuning.steps[:] = FIRST_STEP
+        self.expert_tuning.steps[:] = FIRST_STEP
 
-    def _hold(self, slabs: Slabs) -> None:
-        self.slabs, self.sides = slabs, slabs.sides
+    def _set_slabs(self, slabs: Slabs) -> None:
+        self.slabs = slabs
+        self.sides = slabs.sides
 
     def play_rows(self, rows: Ints, y: Floats) -> Forecast:
-        self.labels = np.concatenate([self.labels, y[y == y].astype(np.int8)])
+        self.labels = np.concatenate([self.labels, y[~np.isnan(y)].astype(np.int8)])
         return self._play(self.scale * self.prior.rows[rows], y, rows.astype(np.int64))
 
     def expert_keys(self) -> Floats:
-        """Equal for chains at one expert, and else almost surely not."""
+        """Return keys that are equal for chains at one expert, and else almost surely not."""
         return self.keys @ self.sides
 
     def effective_size(self) -> float:
@@ -77,7 +84,7 @@ class Chains(ParticleSampler):
 
     def _inherit(self, ancestors: Ints) -> None:
         super()._inherit(ancestors)
-        self._hold(self.slabs.chosen(ancestors))
+        self._set_slabs(self.slabs.chosen(ancestors))
         self.factors = self.factors[ancestors]
 
     def _move(self, power: float) -> float:
@@ -92,61 +99,76 @@ class Chains(ParticleSampler):
         return 0.0
 
     def _target(self, power: float) -> Target:
-        return super()._target(power)._replace(overall_power=self.likelihood_power)
+        target = super()._target(power)
+        return target._replace(powers=self.likelihood_power * target.powers)
 
     def _move_theta(self, power: float) -> float:
-        """In the coordinates that whiten the median slab: a thin slab's covariance has no Cholesky factor in others."""
+        """Move θ in the coordinates that whiten the median slab: in others a thin slab has no Cholesky factor."""
         target = self._target(power)
         median = self.factors[np.argsort(whitening.log_determinants(self.factors))[len(self.factors) // 2]]
-        inverse, read = inverse_lower(median), (self.sides == 0).any(axis=1)[target.slots]
+        inverse = inverse_lower(median)
+        in_some_slab = (self.sides == 0).any(axis=1)[target.slots]
         target = target._replace(
-            rows=target.rows[read] @ inverse.T,
-            power=power if read[-1] else 1.0,
-            slots=target.slots[read],
+            rows=target.rows[in_some_slab] @ inverse.T,
+            powers=target.powers[in_some_slab],
+            slots=target.slots[in_some_slab],
             factors=inverse @ self.factors,
         )
-        theta = (start := median.T @ self.theta).copy()
+        start = median.T @ self.theta
+        theta = start.copy()
         left = rejuvenate(target, theta, self.tuning, self.stream, THETA_CYCLES)
         self.theta += inverse.T @ (theta - start)
         return left
 
     def _move_experts(self, name: str, power: float, anchor_factors: Floats) -> None:
-        """One Metropolis-Hastings step of each chain. What needs the new slab's factor is a second, separate test."""
-        (propose, carries), move = EXPERT_MOVES[name], list(EXPERT_MOVES).index(name)
-        carries |= self.likelihood_power == 0
+        """Take one Metropolis-Hastings step of each chain, with delayed acceptance.
+
+        Only the proposals that pass a first test get their slab's factor, which the second test needs.
+        """
+        propose, carries_theta = EXPERT_MOVES[name]
+        carries_theta = carries_theta or self.likelihood_power == 0
+        move = list(EXPERT_MOVES).index(name)
         slabs, log_ratio = propose(self.prior, self.slabs, self.expert_tuning.steps[move], self.stream, anchor_factors)
         log_ratio -= self._mistake_costs(slabs, power)
         if self.mistake_cost < math.inf:  # else no chain has a mistake
             log_ratio += self._mistake_costs(self.slabs, power)
-        first, second = np.log(uniforms(self.stream, 2 * len(log_ratio))).reshape(2, -1)
-        differs, target = (slabs.sides != self.sides).any(axis=0), self._target(power)
-        if not carries:
+        first_draws, second_draws = np.log(uniforms(self.stream, 2 * len(log_ratio))).reshape(2, -1)
+        differs = (slabs.sides != self.sides).any(axis=0)
+        target = self._target(power)
+        if not carries_theta:
             chains = np.flatnonzero(differs & (log_ratio > -np.inf))
             theta = self.theta.take(chains, axis=1)
             log_ratio[chains] += _loss_saved(target, chains, slabs.sides, theta, theta)
-        accepted = first < log_ratio
+        accepted = first_draws < log_ratio
 
         chains = np.flatnonzero(accepted & differs)
-        sides, theta, old = slabs.sides.take(chains, axis=1), self.theta.take(chains, axis=1), self.factors[chains]
-        new, noise = whitening.slab_factors(self.prior.columns, sides), standardized(old, theta)
-        if carries:  # the Jacobian of this map cancels the priors' ratio
-            moved = unstandardized(new, noise)
+        sides = slabs.sides.take(chains, axis=1)
+        theta = self.theta.take(chains, axis=1)
+        old_factors = self.factors[chains]
+        new_factors = whitening.slab_factors(self.prior.columns, sides)
+        noise = standardized(old_factors, theta)
+        if carries_theta:  # the Jacobian of this map cancels the priors' ratio
+            moved = unstandardized(new_factors, noise)
             log_ratio = _loss_saved(target, chains, slabs.sides, theta, moved)
         else:
-            moved, log_ratio = theta, (squared_norms(noise) - squared_norms(standardized(new, theta))) / 2
-            log_ratio += whitening.log_determinants(new) - whitening.log_determinants(old)
-        accepted[chains] = won = (second[chains] < log_ratio) & self.stratum.holds(whitening.log_volumes(new, sides))
+            moved = theta
+            log_ratio = (squared_norms(noise) - squared_norms(standardized(new_factors, theta))) / 2
+            log_ratio += whitening.log_determinants(new_factors) - whitening.log_determinants(old_factors)
+        passed = (second_draws[chains] < log_ratio) & self.stratum.holds(whitening.log_volumes(new_factors, sides))
+        accepted[chains] = passed
 
-        adapt(self.expert_tuning, move, accepted.mean(), EXPERT_ACCEPTANCE, 1.0)
+        self.expert_tuning.adapt(move, accepted.mean(), EXPERT_ACCEPTANCE, 1.0)
         self.slabs.replace_where(accepted, slabs)
-        self.theta[:, chains[won]], self.factors[chains[won]] = moved[:, won], new[won]
+        self.theta[:, chains[passed]] = moved[:, passed]
+        self.factors[chains[passed]] = new_factors[passed]
 
     def mistakes(self, slabs: Slabs) -> Bools:
-        """(labels so far, chains): the wrong certain predictions."""
+        """Mark the wrong certain predictions, in an array (labels so far, chains)."""
         return slabs.sides[self.history_slots[: len(self.history)]] == -self.labels[: len(self.history), None]
 
     def _mistake_costs(self, slabs: Slabs, power: float) -> Floats:
-        wrong, last = self.mistakes(slabs), len(self.history) - 1
+        wrong = self.mistakes(slabs)
+        last = len(self.history) - 1
         if self.mistake_cost < math.inf:
             return self.mistake_cost * (wrong[:-1].sum(axis=0, dtype=np.int32) + power * wrong[-1])
         depths = self.prior.depths(slabs, self.history_slots[last], -self.labels[last])
@@ -154,7 +176,7 @@ class Chains(ParticleSampler):
         return np.where(wrong[:-1].any(axis=0) | (depths > self.tolerated * (1 + 1e-9)), np.inf, 0.0)
 
     def tallies(self) -> dict[str, float]:
-        return super().tallies() | self.expert_tuning.tallies(tuple(EXPERT_MOVES))
+        return super().tallies() | self.expert_tuning.tallies(EXPERT_MOVES)
 
     def state(self) -> State:
         slabs = {key: np.array(field) for key, field in zip(SLAB_KEYS, self.slabs, strict=True)}
@@ -162,13 +184,14 @@ class Chains(ParticleSampler):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._hold(Slabs(*(state[key].copy() for key in SLAB_KEYS)))
+        self._set_slabs(Slabs(*(state[key].copy() for key in SLAB_KEYS)))
         self.visited = set(state["visited"].tolist())
 
 
 def _loss_saved(target: Target, chains: Ints, sides: Sides, theta: Floats, moved: Floats) -> Floats:
-    """For some chains: θ's loss in its slab, less the moved θ's in the slab that `sides` gives."""
-    if not len(chains) or not target.overall_power:
+    """Return, for some chains, θ's loss in its slab, less the moved θ's in the slab that `sides` gives."""
+    if not len(chains) or not target.powers.any():
         return np.zeros(len(chains))
-    before, after = (target._replace(sides=own.take(chains, axis=1)) for own in (target.sides, sides))
+    before = target._replace(sides=target.sides.take(chains, axis=1))
+    after = target._replace(sides=sides.take(chains, axis=1))
     return total_losses(before, theta) - total_losses(after, moved)
