@@ -75,6 +75,8 @@ def median_deviations(X: Floats, weights: Floats, intercept: bool) -> tuple[Floa
 
     The second is 0 for a constant column, and is a half so that it cannot overflow. Both are continuous in the weights.
     """
+    if (weights == 1).all():
+        return _unweighted_median_deviations(X, intercept)
     weights = weights / min(weights.mean(), 1.0)  # a median takes one row's worth of weight, which must be little
     middle = np.zeros(X.shape[1])
     deviation = np.zeros(X.shape[1])
@@ -87,12 +89,26 @@ def median_deviations(X: Floats, weights: Floats, intercept: bool) -> tuple[Floa
             values, masses = _sorted(values, masses)
             middle[at] = _upper_median(values, masses)
             masses = masses * (1 - _share_of_median(values, masses))
-        halves = values / 2 - middle[at, None] / 2
-        for j in np.flatnonzero(may_hold_residues(halves.T, middle[at])):
-            halves[j] = without_residues(halves[j], middle[start + j])
+        halves = _half_distances(values.T, middle[at]).T
         # Of two middle distances, the smaller is the one that is not wild.
-        deviation[at] -= _upper_median(*_sorted(-np.abs(halves), np.where(halves == 0, 0.0, masses)))
+        deviation[at] -= _upper_median(*_sorted(-halves, np.where(halves == 0, 0.0, masses)))
     return middle, deviation
+
+
+def _unweighted_median_deviations(X: Floats, intercept: bool) -> tuple[Floats, Floats]:
+    """Do the same for weights of 1, several times as fast."""
+    n_rows, n_columns = X.shape
+    middle = np.partition(X, n_rows // 2, axis=0)[n_rows // 2] if intercept else np.zeros(n_columns)
+    halves = np.sort(_half_distances(X, middle), axis=0)
+    return middle, halves[n_rows - 1 - np.count_nonzero(halves, axis=0) // 2, np.arange(n_columns)]
+
+
+def _half_distances(X: Floats, middle: Floats) -> Floats:
+    """Return |x - middle| / 2, with zero for what is only rounding."""
+    halves = np.abs(X / 2 - middle / 2)
+    for j in np.flatnonzero(may_hold_residues(halves, middle)):
+        halves[:, j] = without_residues(halves[:, j], middle[j])
+    return halves
 
 
 def _sorted(values: Floats, masses: Floats) -> tuple[Floats, Floats]:

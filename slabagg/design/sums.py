@@ -1,11 +1,11 @@
 """A pass over the rows on all cores, with the same sum on any number of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial, reduce
 
 from slabagg.design.batch import Batch
 from slabagg.design.passes import Result, fold_parts
-from slabagg.design.rows import Rows
+from slabagg.design.rows import Rows, consecutive_runs
 from slabagg.numerics.threads import threaded_map
 
 FEWEST_RUN_ENTRIES = 2**20  # a millisecond's work, which repays handing it to a thread
@@ -27,18 +27,4 @@ def _fold_part(
     run_entries: int,
     part: int,
 ) -> Result:
-    return reduce(merge, threaded_map(measure, _runs(rows.part(part), run_entries)))
-
-
-def _runs(chunks: Iterator[Batch], run_entries: int) -> Iterator[list[Batch]]:
-    run: list[Batch] = []
-    entries = 0
-    for chunk in chunks:
-        run.append(chunk)
-        entries += chunk.design.n_entries + len(chunk.y)
-        if entries >= run_entries:
-            yield run
-            run = []
-            entries = 0
-    if run:
-        yield run
+    return reduce(merge, threaded_map(measure, consecutive_runs(rows.part(part), run_entries)))

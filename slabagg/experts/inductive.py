@@ -13,7 +13,8 @@ from slabagg.numerics.arrays import Floats
 
 
 class Inductive(OneSlab):
-    key, family = "inductive", "inductive"
+    key = "inductive"
+    family = "inductive"
 
     def __init__(self, sampler: Sampler, radius_in_margins: float, intercept: bool) -> None:
         super().__init__(sampler, partial(_scaled, radius_in_margins / math.sqrt(2 * math.pi), intercept), 1.0)

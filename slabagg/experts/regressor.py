@@ -18,25 +18,29 @@ class Regressor(Group):
     stored = {"log_weight": "log_weight", "n_labels": "n_labels", "next_refresh": "next_refresh"}
 
     def __init__(self, rule: SquaredLoss, log_prior: float) -> None:
-        self.rule, self.log_weight = rule, log_prior
-        self.n_labels, self.next_refresh = 0, 1
+        self.rule = rule
+        self.log_weight = log_prior
+        self.n_labels = 0
+        self.next_refresh = 1
 
     def _stretches(self, y: Floats, growth: float, longest_gap: float = np.inf) -> Iterator[tuple[slice, bool]]:
         """Count the labels and cut the rounds where a refresh falls due, which True marks.
 
         That is after every label at first, and then whenever their number has grown by the share `growth`.
         """
-        counts, start = self.n_labels + np.cumsum(~np.isnan(y)), 0
+        counts = self.n_labels + np.cumsum(~np.isnan(y))
+        start = 0
         while start < len(y):
             stop = min(int(np.searchsorted(counts, self.next_refresh)) + 1, len(y))
             self.n_labels = int(counts[stop - 1])
-            if due := self.n_labels == self.next_refresh:
+            due = self.n_labels == self.next_refresh
+            if due:
                 self.next_refresh += int(min(max(growth * self.n_labels, 1), longest_gap))
             yield slice(start, stop), due
             start = stop
 
     def _weigh(self, log_weights: Floats, forecast: RidgeForecast, y: Floats) -> tuple[Floats, Floats]:
-        """For experts (k,) with forecasts (k, n): their summed log-votes and new log-weights. Sets `log_weight`."""
+        """Return the summed log-votes and new log-weights of k experts with forecasts (k, n). Set `log_weight`."""
         gains = np.where(np.isnan(y), 0.0, self.rule.log_gain(forecast, y))
         path = np.cumsum(np.column_stack([log_weights, gains]), axis=1)
         self.log_weight = float(np.logaddexp.reduce(path[:, -1]))

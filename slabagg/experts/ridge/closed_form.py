@@ -14,14 +14,19 @@ class Ridge(SingleForecast):
     Vovk's substitution turns its forecast into mean × shrink, which is the Vovk-Azoury-Warmuth prediction.
     """
 
-    key, family, n_experts = "ridge", "ridge", 1
+    key = "ridge"
+    family = "ridge"
+    n_experts = 1
     stored = SingleForecast.stored | {"cells": "cells"}
 
     def __init__(
         self, span: Span, prior: Triangle, clipped: bool, description: str, rule: SquaredLoss, log_prior: float
     ) -> None:
         super().__init__(rule, log_prior)
-        self.span, self.cells, self.clipped, self.description = span, prior.cells.copy(), clipped, description
+        self.span = span
+        self.cells = prior.cells.copy()
+        self.clipped = clipped
+        self.description = description
 
     def forecast(self, X: Floats, y: Floats) -> RidgeForecast:
         forecast = Triangle(self.cells).learn(self.span.columns(X), y)

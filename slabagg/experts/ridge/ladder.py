@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from slabagg.design.frame import Coefficients
-from slabagg.design.span import taming
+from slabagg.design.span import long_row_factors
 from slabagg.experts.group import Expert
 from slabagg.experts.regressor import SingleForecast
-from slabagg.experts.ridge.mixture import LOG_PRIOR, RIDGE_GEOMETRIES, RidgeMixture, RidgeRungs, tamed_products
+from slabagg.experts.ridge.mixture import LOG_PRIOR, RIDGE_GEOMETRIES, RidgeMixture, RidgeRungs, shortened_products
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.givens import RidgeForecast, Triangle
 
 RIDGE_GROWTH = 0.125
-SETTLED_LABELS = 2000  # for each column; beyond, one stretch hardly moves the estimate
+FIXING_LABELS = 2000  # for each column; beyond, one stretch hardly moves the estimate
 
 
 class RidgeLadder(SingleForecast):
@@ -24,58 +24,63 @@ class RidgeLadder(SingleForecast):
     To the outer mixture it is one plain prediction, so the paper's bound holds whatever it predicts.
     """
 
-    key, family = "ridge_ladder", "ladder"
-    stored = SingleForecast.stored | {"cells": "cells", "products": "products", "origin": "origin", "fixed": "settled"}
+    key = "ridge_ladder"
+    family = "ladder"
+    stored = SingleForecast.stored | {"cells": "cells", "products": "products", "origin": "origin", "fixed": "is_fixed"}
     n_experts = len(RIDGE_GEOMETRIES) * len(LOG_PRIOR)
 
     def __init__(self, rungs: RidgeRungs, rule: SquaredLoss, log_prior: float) -> None:
         super().__init__(rule, log_prior)
         width = rungs.basis.shape[1]
-        self.rungs, self.cells = rungs, Triangle.ridge(width, 1.0).cells
+        self.rungs = rungs
+        self.cells = Triangle.ridge(width, 1.0).cells
         self.products = np.zeros((width + 1, width + 1))
         self.origin = 0.0  # the first label, taken from all so that an offset costs no precision
-        self.settled = False  # whether the Gaussian stays fixed between refreshes
+        self.is_fixed = False  # whether the Gaussian stays fixed between refreshes
 
     def forecast(self, X: Floats, y: Floats) -> RidgeForecast:
         means = [np.empty(0)]
-        for U, labels, settled in self._feed(X, y):
+        for U, labels, is_fixed in self._feed(X, y):
             gaussian = Triangle(self.cells)
-            if settled:
+            if is_fixed:
                 means.append(self.origin + np.einsum("ij,j->i", U, gaussian.estimate()))
             else:
-                means.append(self.origin + gaussian.learn(U, labels, taming(U) ** 2).mean)
+                means.append(self.origin + gaussian.learn(U, labels, long_row_factors(U) ** 2).mean)
         return self.rule.clipped(np.concatenate(means))
 
     def trajectory(self, X: Floats, y: Floats) -> Floats:
         """Learn labelled rows, and return θ in the span's columns before each row and after the last."""
         path = []
-        for U, labels, settled in self._feed(X, y):
+        for U, labels, is_fixed in self._feed(X, y):
             gaussian = Triangle(self.cells)
-            if settled:
+            if is_fixed:
                 thetas = np.tile(gaussian.estimate(), (len(U), 1))
             else:
-                thetas = gaussian.trajectory(U, labels, taming(U) ** 2)[1]
+                thetas = gaussian.trajectory(U, labels, long_row_factors(U) ** 2)[1]
             path.append(self.rungs.in_columns(thetas, self.origin))
         return np.vstack([*path, self.rungs.in_columns(Triangle(self.cells).estimate(), self.origin)])
 
     def _feed(self, X: Floats, y: Floats) -> Iterator[tuple[Floats, Floats, bool]]:
-        """Rows and labels for the Gaussian, a stretch at a time, with the refreshes in between."""
+        """Yield rows and labels for the Gaussian, a stretch at a time, with the refreshes in between."""
         U = self.rungs.coordinates(X)
         for stretch, due in self._stretches(y, RIDGE_GROWTH):
-            rows, labels = U[stretch], y[stretch]
-            yield rows, labels - self.origin, self.settled
+            rows = U[stretch]
+            labels = y[stretch]
+            yield rows, labels - self.origin, self.is_fixed
             known = ~np.isnan(labels)
             if not known.all():
-                rows, labels = rows[known], labels[known]
+                rows = rows[known]
+                labels = labels[known]
             if due and self.n_labels == 1 and self.rungs.span.intercept:
                 self.origin = float(labels[0])
-            self.products += tamed_products(rows, labels - self.origin)
+            self.products += shortened_products(rows, labels - self.origin)
             if due:
                 mixture = self.mixture()
                 self.cells = Triangle.around(mixture.mean, mixture.precision).cells
-                self.settled = self.n_labels >= SETTLED_LABELS * len(self.cells)
+                self.is_fixed = self.n_labels >= FIXING_LABELS * len(self.cells)
 
     def mixture(self) -> RidgeMixture:
+        """Mix the rungs exactly, given at least one label."""
         return self.rungs.mix(self.products, self.n_labels)
 
     def coefficients(self) -> Coefficients:

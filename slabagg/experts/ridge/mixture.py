@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.frame import Coefficients, Frame
-from slabagg.design.span import Span, taming
+from slabagg.design.span import Span, long_row_factors
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.givens import Triangle, cross_products
 
@@ -39,7 +39,8 @@ class RidgeRungs:
     @classmethod
     def of(cls, frame: Frame) -> "RidgeRungs":
         span = Span.varying(frame)
-        return cls(span, frame.basis[np.r_[[0] * frame.intercept, 1 + span.features].astype(int)], frame.spreads)
+        has_column = np.r_[frame.intercept, np.isfinite(frame.scale)]
+        return cls(span, frame.basis[has_column], frame.spreads)
 
     @property
     def penalties(self) -> Floats:
@@ -49,7 +50,7 @@ class RidgeRungs:
         return self.span.columns(X) @ self.basis
 
     def mix(self, products: Floats, n_labels: int) -> RidgeMixture:
-        """The posterior, from the `tamed_products` of at least one labelled row."""
+        """Return the posterior, from the `shortened_products` of at least one labelled row."""
         first = int(self.span.intercept)
         centred = products[first:, first:]
         if first:
@@ -77,7 +78,7 @@ class RidgeRungs:
         return RidgeMixture(log_weights, mean, precision, noise_variance, penalty)
 
     def prior_on(self, span: Span, mixture: RidgeMixture) -> Triangle:
-        """The mixture's penalty on as few columns as span the design."""
+        """Return the mixture's penalty on as few columns as span the design."""
         first = int(span.intercept)
         places = first + np.searchsorted(self.span.features, span.features)
         to_coordinates = (self.basis[places, first:] * self.spreads**2).T  # spread × axis, for each axis
@@ -86,7 +87,7 @@ class RidgeRungs:
         return prior
 
     def in_columns(self, theta: Floats, origin: float) -> Floats:
-        """θ on the span's columns, from θ in coordinates for a response that had `origin` taken from it."""
+        """Convert θ to the span's columns, from coordinates for a response that had `origin` taken from it."""
         theta = theta @ self.basis.T
         theta[..., :1] += origin
         return theta
@@ -102,7 +103,10 @@ class RidgeRungs:
         return f"ridge on {RIDGE_GEOMETRIES[kind]} features, λ = {self.penalties[rung]:.3g}"
 
 
-def tamed_products(U: Floats, y: Floats) -> Floats:
-    """The cross-products of labelled rows. A very long row is scaled down with its label, which adds no bias."""
-    factors = taming(U)
+def shortened_products(U: Floats, y: Floats) -> Floats:
+    """Return labelled rows' cross-products. A very long row is scaled down with its label, which adds no bias."""
+    factors = long_row_factors(U)
     return cross_products(U if (factors == 1).all() else U * factors[:, None], y * factors)
+
+
+tamed_products = shortened_products

@@ -25,7 +25,7 @@ class Census(NamedTuple):
 
 
 def take_census(X: Floats) -> Census:
-    """Raises InputError, with the count, if there are too many."""
+    """List the experts of a design. Raises InputError, with the count, if there are too many."""
     columns = affine_columns(X)
     points, point_of_row = np.unique(X[:, columns] + 0.0, axis=0, return_inverse=True)
     at_most = cover_count(len(points), len(columns))

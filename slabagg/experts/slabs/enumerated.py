@@ -22,7 +22,9 @@ from slabagg.numerics.stream import new_stream
 from slabagg.settings import Settings
 
 ENUMERATED = "enumerated slabs"
-MOST_GROUPS, FEWEST_SLABS_IN_GROUP = 64, 16
+MOST_GROUPS = 64
+FEWEST_SLABS_IN_GROUP = 16
+MANY_SLABS = 500  # from here on, compiling the loop over the particles' moves saves a second or more in each run
 PARTICLE_LEVELS = np.array([32, 128, 512, 2048, 8192])
 PARTICLE_ROWS = 2.5e7  # the default budget: living slabs × particles × rows
 
@@ -41,9 +43,11 @@ def enumerated_groups(X: Floats, census: Census, settings: Settings, mass: float
     n_groups = max(1, min(MOST_GROUPS, int(census.slab[-1] + 1) // FEWEST_SLABS_IN_GROUP))
     groups: list[Group] = []
     for number in range(n_groups):
-        own = census.slab % n_groups == number
-        share = census._replace(negative=census.negative[own], positive=census.positive[own], slab=census.slab[own])
-        groups.append(EnumeratedSlabs(X, share, settings, mass / len(census.slab), PARTICLE_ROWS / len(X) / n_groups))
+        chosen = census.slab % n_groups == number
+        part = census._replace(
+            negative=census.negative[chosen], positive=census.positive[chosen], slab=census.slab[chosen]
+        )
+        groups.append(EnumeratedSlabs(X, part, settings, mass / len(census.slab), PARTICLE_ROWS / len(X) / n_groups))
     return groups
 
 
@@ -63,15 +67,23 @@ class EnumeratedSlabs(Group):
 
     def __init__(self, X: Floats, census: Census, settings: Settings, expert_mass: float, budget: float) -> None:
         self.key = f"enumerated_slabs.{census.slab[0]}"
-        self.X, self.census, self.settings, self.budget = X, census, settings, budget
-        self.kind, self.n_experts = kernels.KINDS[settings.loss], len(census.slab)
-        self.log_prior, self.log_weight = math.log(expert_mass), math.log(expert_mass * self.n_experts)
-        self.alive, self.mistakes = np.arange(self.n_experts), np.zeros(self.n_experts, np.int64)
-        self.seen_rows, self.seen_labels = np.empty(0, np.int64), np.empty(0)
+        self.X = X
+        self.census = census
+        self.settings = settings
+        self.budget = budget
+        self.kind = kernels.KINDS[settings.loss]
+        self.n_experts = len(census.slab)
+        self.log_prior = math.log(expert_mass)
+        self.log_weight = math.log(expert_mass * self.n_experts)
+        self.alive = np.arange(self.n_experts)
+        self.mistakes = np.zeros(self.n_experts, np.int64)
+        self.seen_rows = np.empty(0, np.int64)
+        self.seen_labels = np.empty(0)
         self.slabs: dict[int, _Slab] = {}
 
     def play(self, block: Batch) -> Floats:
-        votes, start = np.full((len(block.y), 2), -np.inf), 0
+        votes = np.full((len(block.y), 2), -np.inf)
+        start = 0
         while start < len(block.y) and len(self.alive):
             played = self._play_at_one_level(block.cut(start, len(block.y)))
             votes[start : start + len(played)] = played
@@ -88,13 +100,16 @@ class EnumeratedSlabs(Group):
         log_best = -self._cost(fewest)
         levels = self._particles(np.count_nonzero(log_best > -np.inf, axis=0))
         n = min(len(block.y), int(np.count_nonzero(levels == levels[0])))
-        block, sides, mistakes, log_best = block.cut(0, n), sides[:, :n], mistakes[:, : n + 1], log_best[:, : n + 1]
+        block = block.cut(0, n)
+        sides = sides[:, :n]
 
         # The experts with one slab differ only in their certain predictions, so theirs are summed first.
         shares = np.exp(-self._cost(mistakes[:, :n] - fewest[slab_of, :n]))
         inside = sides[firsts] == 0
         with np.errstate(divide="ignore"):
-            votes = np.log(np.stack([np.add.reduceat(shares * (sides != s), firsts) for s in (1, -1)], axis=2))
+            against = np.log(np.add.reduceat(np.where(sides == 1, 0.0, shares), firsts))
+            favour = np.log(np.add.reduceat(np.where(sides == -1, 0.0, shares), firsts))
+        votes = np.stack([against, favour], axis=2)
         votes += log_best[:, :n, None]
         for k, number in enumerate(numbers.tolist()):
             lived = int(np.count_nonzero(log_best[k, :n] > -np.inf))
@@ -102,8 +117,10 @@ class EnumeratedSlabs(Group):
             if log_best[k, n] == -np.inf:
                 self.slabs.pop(number, None)
 
-        labelled, living = block.y == block.y, self._cost(mistakes[:, n]) < np.inf
-        self.alive, self.mistakes = self.alive[living], mistakes[living, n]
+        living = self._cost(mistakes[:, n]) < np.inf
+        self.alive = self.alive[living]
+        self.mistakes = mistakes[living, n]
+        labelled = ~np.isnan(block.y)
         self.seen_rows = np.concatenate([self.seen_rows, block.positions[labelled]])
         self.seen_labels = np.concatenate([self.seen_labels, block.y[labelled]])
         if levels[n] != levels[0]:
@@ -112,18 +129,20 @@ class EnumeratedSlabs(Group):
         return self.log_prior + np.logaddexp.reduce(votes, axis=0)
 
     def _add_slab(self, number: int, particles: int, block: Batch, inside: Bools, votes: Floats) -> None:
-        """Multiply the slab's own weight, and its votes on the rows inside it, into `votes`."""
-        slab, forecast = self._slab(number, particles), Forecast(np.zeros((len(inside), 2)), np.zeros(len(inside)))
+        """Multiply the slab's weight, and its votes on the rows inside it, into `votes`."""
+        slab = self._slab(number, particles)
+        forecast = Forecast(np.zeros((len(inside), 2)), np.zeros(len(inside)))
         if inside.any():
             U = slab.U[slab.rows.searchsorted(block.positions[inside])]
             forecast.log_votes[inside], forecast.log_gains[inside] = slab.sampler.play(U, block.y[inside])
-        own, slab.log_weight = forecast.weighted(slab.log_weight)
-        votes[: len(inside)] += own
+        slab_votes, slab.log_weight = forecast.weighted(slab.log_weight)
+        votes[: len(inside)] += slab_votes
 
     def _slab(self, number: int, particles: int) -> _Slab:
         if number not in self.slabs:
             inside = self._inside(number)
-            slab = self.slabs[number] = self._fresh_slab(number, inside, particles)
+            slab = self._fresh_slab(number, inside, particles)
+            self.slabs[number] = slab
             seen = inside[self.seen_rows]
             if seen.any():
                 U = slab.U[slab.rows.searchsorted(self.seen_rows[seen])]
@@ -136,9 +155,9 @@ class EnumeratedSlabs(Group):
         if self.settings.sampler == "gaussian":
             sampler = GaussianSampler(self.kind, Rungs.standard(U.shape[1]))
         else:
-            sampler = ParticleSampler(
-                self.kind, U.shape[1], particles, new_stream(self.settings.seed, ENUMERATED, number)
-            )
+            stream = new_stream(self.settings.seed, ENUMERATED, number)
+            is_one_of_many = self.census.slab[-1] >= MANY_SLABS
+            sampler = ParticleSampler(self.kind, U.shape[1], particles, stream, is_one_of_many)
         return _Slab(np.flatnonzero(inside), U, sampler)
 
     def _inside(self, number: int) -> Bools:
@@ -164,8 +183,8 @@ class EnumeratedSlabs(Group):
     def _log_weights(self) -> Floats:
         numbers, slab_of = np.unique(self.census.slab[self.alive], return_inverse=True)
         particles = self._particles(np.array([len(numbers)]))[0]
-        own = np.array([self._slab(number, particles).log_weight for number in numbers.tolist()])
-        return self.log_prior + own[slab_of] - self._cost(self.mistakes)
+        slab_log_weights = np.array([self._slab(number, particles).log_weight for number in numbers.tolist()])
+        return self.log_prior + slab_log_weights[slab_of] - self._cost(self.mistakes)
 
     def state(self) -> State:
         state = super().state()
@@ -175,15 +194,18 @@ class EnumeratedSlabs(Group):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        samplers, self.slabs = unstack(unnest("samplers", state)), {}
-        for number, log_weight, own in zip(state["slabs"].tolist(), state["slab_weights"], samplers, strict=True):
-            slab = self.slabs[number] = self._fresh_slab(number, self._inside(number), 2)
+        samplers = unstack(unnest("samplers", state))
+        self.slabs = {}
+        for number, log_weight, sampler in zip(state["slabs"].tolist(), state["slab_weights"], samplers, strict=True):
+            slab = self._fresh_slab(number, self._inside(number), 2)
             slab.log_weight = float(log_weight)
-            slab.sampler.restore(own)
+            slab.sampler.restore(sampler)
+            self.slabs[number] = slab
         self.log_weight = float(np.logaddexp.reduce(self._log_weights(), initial=-np.inf))
 
     def experts(self) -> list[Expert]:
-        log_weights, experts = self._log_weights(), []
+        log_weights = self._log_weights()
+        experts = []
         for rank, k in enumerate(np.argsort(-log_weights, kind="stable")):
             sides = self._all_sides(self.alive[k])
             experts.append(slab_expert(describe_sides(sides, self.X), log_weights[k], sides, rank < LISTED_EXPERTS))

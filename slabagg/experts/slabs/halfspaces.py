@@ -20,12 +20,12 @@ class TooManyHalfspaces(Exception):
 
 
 def cover_count(points: int, dimension: int) -> int:
-    """Cover's count for points in general position in an affine space, which no other position exceeds."""
+    """Return Cover's count for points in general position in an affine space, which no other position exceeds."""
     return 2 * sum(math.comb(points - 1, i) for i in range(dimension + 1))
 
 
 def halfspaces(points: Floats, most: int) -> Bools:
-    """(splits, points): which of the distinct `points` lie in each halfspace, the empty and the full one included."""
+    """Mark which of the distinct `points` lie in each halfspace, empty and full included: (splits, points)."""
     columns = [_integers(column) for column in points.T]
     vectors = {1 << i: (1, *(column[i] for column in columns)) for i in range(len(points))}
     size = (len(points) + 7) // 8
@@ -35,14 +35,14 @@ def halfspaces(points: Floats, most: int) -> Bools:
 
 
 def _integers(column: Floats) -> list[int]:
-    """Numbers are read as the shortest decimals that they print as, so 0.1, 0.2 and 0.3 are evenly spaced."""
+    """Scale a column to whole numbers, reading each as the decimal it prints as: 0.1, 0.2, 0.3 are evenly spaced."""
     fractions = [Fraction(repr(value)) for value in column.tolist()]
     common = math.lcm(*(fraction.denominator for fraction in fractions))
     return [int(fraction * common) for fraction in fractions]
 
 
 def _cells(vectors: Vectors, known: dict[int, set[int]], most: int) -> set[int]:
-    """Each cell as the bits of the vectors that are positive in it. The vectors are nonzero."""
+    """Return each cell as the bits of the vectors that are positive in it. The vectors are nonzero."""
     everything = sum(vectors)
     if not vectors:
         return {0}
@@ -63,11 +63,14 @@ def _cells(vectors: Vectors, known: dict[int, set[int]], most: int) -> set[int]:
 
 
 def _restrict(vectors: Vectors, pivot: tuple[int, ...]) -> tuple[int, int, Vectors]:
-    """The vectors parallel to the pivot, by direction, and the others as the pivot's hyperplane sees them."""
+    """Return the vectors parallel to the pivot, by direction, and the others restricted to its hyperplane."""
     axis = next(j for j, entry in enumerate(pivot) if entry)
-    lead, sign = abs(pivot[axis]), 1 if pivot[axis] > 0 else -1
+    lead = abs(pivot[axis])
+    sign = 1 if pivot[axis] > 0 else -1
     others = [(j, sign * entry) for j, entry in enumerate(pivot) if j != axis]
-    along, against, rest = 0, 0, {}
+    along = 0
+    against = 0
+    rest = {}
     for bit, vector in vectors.items():
         image = [lead * vector[j] - entry * vector[axis] for j, entry in others]
         if common := math.gcd(*image):

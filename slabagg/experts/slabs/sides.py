@@ -9,13 +9,14 @@ LISTED_EXPERTS = 16  # of each group, the heaviest have their certain rows liste
 
 
 def slab_expert(description: str, log_weight: float, sides: np.ndarray, listed: bool) -> Expert:
-    negative, positive = np.flatnonzero(sides < 0), np.flatnonzero(sides > 0)
+    negative = np.flatnonzero(sides < 0)
+    positive = np.flatnonzero(sides > 0)
     lists = (negative.tolist(), positive.tolist()) if listed else (None, None)
     return Expert(description, float(log_weight), len(negative), len(positive), *lists)
 
 
 def describe_sides(sides: np.ndarray, X: Floats) -> str:
-    """With one feature, the ranges of its values; with more, the counts."""
+    """Count the rows on each side, and with one feature give the range of its values there."""
     parts = []
     for side, name in ((-1, "certainly negative"), (0, "in the slab"), (1, "certainly positive")):
         values = X[sides == side, :1]

@@ -35,16 +35,24 @@ class HeavyTailed(SparseRegressor):
     """`span` and `norms` give the design's columns and their lengths; τ is in units of the bound."""
 
     family = "heavy-tailed"
-    stored = SparseRegressor.stored | {"log_weights": "log_weights", "variances": "variances"}
-    stored |= {"rows": "rows", "whiteners": "whiteners"}
+    stored = SparseRegressor.stored | {
+        "log_weights": "log_weights",
+        "variances": "variances",
+        "rows": "rows",
+        "whiteners": "whiteners",
+    }
 
     def __init__(
         self, span: Span, norms: Floats, tau: float, population: PopulationSeed, rule: SquaredLoss, log_prior: float
     ) -> None:
         super().__init__(rule, log_prior)
         self.key = f"heavy_tailed.{population.number}"
-        self.span, self.norms, self.tau, self.population = span, norms, tau, population
-        self.n_experts, random = population.size, population.random(self.family, 0)
+        self.span = span
+        self.norms = norms
+        self.tau = tau
+        self.population = population
+        self.n_experts = population.size
+        random = population.random(self.family, 0)
         self.variances = random.exponential(2 / random.gamma(SHAPE, 1 / tau, (population.size, span.width)) ** 2)
         self.log_weights = np.full(population.size, log_prior - math.log(population.size))
         self.rows = np.empty((0, span.width + 1))  # [R, y]
@@ -61,7 +69,7 @@ class HeavyTailed(SparseRegressor):
         return votes
 
     def _step(self, row: Floats) -> RidgeForecast:
-        """Each particle's forecast. A label then adds one row to each Cholesky factor."""
+        """Return each particle's forecast. A label then adds one row to each Cholesky factor."""
         spread = self.variances * row[:-1]
         explained = self._whiten(spread @ self.rows[:, :-1].T)
         row_weights = (explained[:, None, :] @ self.whiteners)[:, 0]
@@ -69,23 +77,27 @@ class HeavyTailed(SparseRegressor):
         forecast = RidgeForecast(row_weights @ self.rows[:, -1], shrink)
         if not np.isnan(row[-1]):
             grown = np.zeros((len(shrink), len(self.rows) + 1, len(self.rows) + 1))
-            grown[:, :-1, :-1], grown[:, -1, :-1], grown[:, -1, -1] = self.whiteners, -row_weights, 1.0
+            grown[:, :-1, :-1] = self.whiteners
+            grown[:, -1, :-1] = -row_weights
+            grown[:, -1, -1] = 1.0
             grown[:, -1] *= np.sqrt(shrink)[:, None]
-            self.rows, self.whiteners = np.vstack([self.rows, row]), grown
+            self.rows = np.vstack([self.rows, row])
+            self.whiteners = grown
         return forecast
 
     def _whiten(self, vectors: Floats) -> Floats:
         return (self.whiteners @ vectors[:, :, None])[:, :, 0]
 
     def _posterior_means(self, labels: Floats) -> Floats:
-        """E[u | v] for each particle, had its own row of `labels` been seen."""
+        """Return E[u | v] for each particle, had its row of `labels` been seen."""
         return self.variances * ((self._whiten(labels)[:, None, :] @ self.whiteners)[:, 0] @ self.rows[:, :-1])
 
     def _refresh(self) -> None:
         """Resample; draw u | v; move each u_j with v integrated out; draw v | u."""
         random = self.population.random(self.family, self.n_labels)
         chosen = ancestors(self.log_weights, random)
-        self.variances, self.whiteners = self.variances[chosen], self.whiteners[chosen]
+        self.variances = self.variances[chosen]
+        self.whiteners = self.whiteners[chosen]
         self.log_weights = np.full(len(chosen), self.log_weight - math.log(len(chosen)))
 
         # A draw from the prior, moved by the posterior mean of what it fails to explain, is a posterior draw.
@@ -95,7 +107,8 @@ class HeavyTailed(SparseRegressor):
 
         self.rows = compressed(self.rows)
         R = self.rows[:, :-1]
-        columns, residuals = np.ascontiguousarray(R.T), self.rows[:, -1] - u @ R.T
+        columns = np.ascontiguousarray(R.T)
+        residuals = self.rows[:, -1] - u @ R.T
         for _ in range(SWEEPS):
             _metropolis(u, residuals, columns, self.tau, random.normal(size=u.shape), random.random((3, *u.shape)))
         self.variances = draw_variances(u, self.tau, random)
@@ -106,8 +119,9 @@ class HeavyTailed(SparseRegressor):
             whitener[:] = dtrtri(np.linalg.cholesky(scaled @ scaled.T + np.eye(len(R))), lower=1)[0]
 
     def moments(self) -> Moments:
-        """A feature's importance is E[v / (v + m²)]: the share of its signal that the posterior leaves unshrunk."""
-        weights, origin = shares(self.log_weights), self.span.intercept_weights() / self.norms
+        """Return the moments. A feature's importance is E[v / (v + m²)], the share of its signal left unshrunk."""
+        weights = shares(self.log_weights)
+        origin = self.span.intercept_weights() / self.norms
         means = self._posterior_means(np.tile(self.rows[:, -1], (len(weights), 1)))
         explained = np.array([np.sum((whitener @ self.rows[:, :-1]) ** 2, axis=0) for whitener in self.whiteners])
         squares = means**2 + self.variances - self.variances**2 * explained
@@ -124,18 +138,20 @@ class HeavyTailed(SparseRegressor):
 
 
 def draw_variances(u: Floats, tau: float, random: np.random.Generator) -> Floats:
-    """v | u, through r | u. 1 / v is inverse Gaussian; this form of its sampler subtracts nothing."""
+    """Draw v | u, through r | u. 1 / v is inverse Gaussian; this form of its sampler subtracts nothing."""
     rates = random.gamma(SHAPE + 1, 1 / (tau + np.abs(u)))
-    middle, excess = np.abs(u) / rates, (random.normal(size=u.shape) / rates) ** 2 / 2
+    middle = np.abs(u) / rates
+    excess = (random.normal(size=u.shape) / rates) ** 2 / 2
     larger = middle + excess + np.sqrt(excess * (excess + 2 * middle))
     return np.where(random.random(u.shape) * (larger + middle) < larger, larger, middle**2 / larger)
 
 
 @compiled
 def _metropolis(u: Floats, residuals: Floats, columns: Floats, tau: float, normals: Floats, uniforms: Floats) -> None:
-    """Metropolis-Hastings on each u_j, proposing from the prior or from the likelihood with equal odds.
+    """Take a Metropolis-Hastings step on each u_j, proposing from the prior or the likelihood with equal odds.
 
     Gibbs steps alone cross very slowly between the mode at zero and the mode at the signal.
+    u is (particles, d), `columns` (d, rows) and `residuals` (particles, rows). Both u and they change in place.
     """
     for j in range(len(columns)):
         precision = 0.0
@@ -154,13 +170,14 @@ def _metropolis(u: Floats, residuals: Floats, columns: Floats, tau: float, norma
                 proposal = math.copysign(tau * ((1 - uniforms[1, p, j]) ** (-1 / SHAPE) - 1), normals[p, j])
             current = _density_ratio(u[p, j], mode, precision, tau)
             if uniforms[2, p, j] * _density_ratio(proposal, mode, precision, tau) < current:
-                step, u[p, j] = proposal - u[p, j], proposal
+                step = proposal - u[p, j]
+                u[p, j] = proposal
                 for i in range(columns.shape[1]):
                     residuals[p, i] -= step * columns[j, i]
 
 
 @compiled
 def _density_ratio(u: float, mode: float, precision: float, tau: float) -> float:
-    """The proposal's density over the target's, up to a constant: 1 / prior + 1 / likelihood."""
+    """Return the proposal's density over the target's, up to a constant: 1 / prior + 1 / likelihood."""
     inverse_likelihood = math.sqrt(2 * math.pi / precision) * math.exp(precision * (u - mode) * (u - mode) / 2)
     return 2 * tau / SHAPE * (1 + abs(u) / tau) ** (SHAPE + 1) + inverse_likelihood

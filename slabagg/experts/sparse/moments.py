@@ -19,7 +19,7 @@ class Moments(NamedTuple):
 
     mean: Floats
     squares: Floats
-    intercept_square: float  # of the intercept in the features' own units
+    intercept_square: float  # of the intercept in the features' units
     importance: Floats
 
 
@@ -41,7 +41,7 @@ class SparseRegressor(Regressor):
 
 
 def merge_sparse(groups: list[dict[str, Any]]) -> dict[str, Any]:
-    """The diagnostics of the groups' mixture."""
+    """Return the diagnostics of the groups' mixture."""
     weights = shares(np.array([group["log_weight"] for group in groups]))
     estimates, sds = np.array([group["coefficients"] for group in groups]).swapaxes(0, 1)
     estimate = weights @ estimates

@@ -39,8 +39,12 @@ class Supports(SparseRegressor):
     def __init__(self, design: CompressedDesign, masks: Bools, log_priors: Floats, rule: SquaredLoss) -> None:
         super().__init__(rule, float(np.logaddexp.reduce(log_priors)))
         self.key = f"supports.from{np.flatnonzero(masks[0]).tolist()}"
-        self.design, self.span, self.n_experts = design, design.span, len(masks)
-        self.masks, self.log_weights, self.cells = masks, log_priors, self._fresh(masks).cells
+        self.design = design
+        self.span = design.span
+        self.n_experts = len(masks)
+        self.masks = masks
+        self.log_weights = log_priors
+        self.cells = self._fresh(masks).cells
 
     def play(self, block: Batch) -> Floats:
         return self._learn(self.span.columns(block.X), self.rule.scaled(block.y))
@@ -57,8 +61,9 @@ class Supports(SparseRegressor):
         return np.column_stack([np.ones((len(masks), int(self.span.intercept)), bool), masks])
 
     def moments(self) -> Moments:
-        """A feature's importance is the weight of the supports that hold it. The spread is that between supports."""
-        weights, masks = shares(self.log_weights), self._with_intercept(self.masks)
+        """Return the moments between supports. A feature's importance is the weight of those that hold it."""
+        weights = shares(self.log_weights)
+        masks = self._with_intercept(self.masks)
         thetas = np.zeros(masks.shape)
         for theta, mask, cells in zip(thetas, masks, self.cells, strict=True):
             corner = slice(mask.sum() + 1)
@@ -85,17 +90,23 @@ class SupportChains(Supports):
     def __init__(
         self, design: CompressedDesign, population: PopulationSeed, rule: SquaredLoss, log_prior: float
     ) -> None:
-        n_features, self.population = len(design.span.features), population
+        n_features = len(design.span.features)
         masks = draw_supports(n_features, population.size, population.random(self.family, 0))
         super().__init__(design, masks, np.full(population.size, log_prior - math.log(population.size)), rule)
-        self.key, self.log_masses = f"support_chains.{population.number}", log_support_masses(n_features)
-        self.past_rows, self.past_labels = np.empty((0, self.span.width)), np.empty(0)
+        self.key = f"support_chains.{population.number}"
+        self.population = population
+        self.log_masses = log_support_masses(n_features)
+        self.past_rows = np.empty((0, self.span.width))
+        self.past_labels = np.empty(0)
 
     def play(self, block: Batch) -> Floats:
-        Z, y, votes = self.span.columns(block.X), self.rule.scaled(block.y), np.empty((len(block.y), 2))
+        Z = self.span.columns(block.X)
+        y = self.rule.scaled(block.y)
+        votes = np.empty((len(y), 2))
         for stretch, due in self._stretches(y, SCREENING_GROWTH):
             votes[stretch] = self._learn(Z[stretch], y[stretch])
-            if (known := ~np.isnan(y[stretch])).any():
+            known = ~np.isnan(y[stretch])
+            if known.any():
                 self.past_rows = np.vstack([self.past_rows, Z[stretch][known]])
                 self.past_labels = np.r_[self.past_labels, y[stretch][known]]
             if due and len(self.span.features):
@@ -104,7 +115,8 @@ class SupportChains(Supports):
 
     def _refresh(self) -> None:
         random = self.population.random(self.family, self.n_labels)
-        masks, rates = self.masks[ancestors(self.log_weights, random)], self._proposal_rates()
+        masks = self.masks[ancestors(self.log_weights, random)]
+        rates = self._proposal_rates()
         log_posteriors = self._replay(masks)[0]
         for _ in range(SUPPORT_MOVES):
             proposals, log_odds = _propose(masks, rates, random)
@@ -112,34 +124,41 @@ class SupportChains(Supports):
             if len(changed):
                 proposed = self._replay(proposals[changed])[0]
                 taken = accepted(proposed - log_posteriors[changed] + log_odds[changed], random)
-                masks[changed[taken]], log_posteriors[changed[taken]] = proposals[changed[taken]], proposed[taken]
-        self.masks, self.cells = masks, self._replay(masks)[1].cells
+                masks[changed[taken]] = proposals[changed[taken]]
+                log_posteriors[changed[taken]] = proposed[taken]
+        self.masks = masks
+        self.cells = self._replay(masks)[1].cells
         self.log_weights = np.full(len(masks), self.log_weight - math.log(len(masks)))
 
     def _replay(self, masks: Bools) -> tuple[Floats, SupportRidges]:
+        """Play the past on these supports, and return their log posteriors and their ridges."""
         ridges = self._fresh(masks)
         errors = np.clip(ridges.learn(self.past_rows, self.past_labels), -1, 1) - self.past_labels
         return self.log_masses[masks.sum(axis=1)] - self.rule.rate * np.einsum("pt,pt->p", errors, errors), ridges
 
     def _proposal_rates(self) -> Floats:
-        """How often each feature is proposed: half uniformly, and half by its correlation with the past labels."""
+        """Return how often to propose each feature: half uniformly, and half by its correlation with past labels."""
         features = self.past_rows[:, int(self.span.intercept) :]
-        labels = self.past_labels - self.span.intercept * self.past_labels.mean()
+        labels = self.past_labels - self.past_labels.mean() if self.span.intercept else self.past_labels
         scores = (labels @ features / np.maximum(np.linalg.norm(features, axis=0), 1e-100)) ** 4 + 1e-30
         return (scores / scores.sum() + 1 / len(scores)) / 2
 
 
 def _propose(masks: Bools, rates: Floats, random: np.random.Generator) -> tuple[Bools, Floats]:
     """Add, drop or swap a feature. Returns the proposals and log q(back) / q(forth); a void move changes nothing."""
-    chains, sizes = np.arange(len(masks)), masks.sum(axis=1)
+    chains = np.arange(len(masks))
+    sizes = masks.sum(axis=1)
     kind = random.integers(3, size=len(masks))
     entering = random.choice(len(rates), len(masks), p=rates)
     leaving = np.argmax(np.cumsum(masks, axis=1) > (random.random(len(masks)) * sizes)[:, None], axis=1)
-    adds, drops = kind != 0, kind != 1
+    adds = kind != 0
+    drops = kind != 1
     possible = ~(adds & masks[chains, entering]) & ~(drops & (sizes == 0))
-    adds, drops = adds & possible, drops & possible
+    adds &= possible
+    drops &= possible
     proposals = masks.copy()
-    proposals[chains[adds], entering[adds]], proposals[chains[drops], leaving[drops]] = True, False
+    proposals[chains[adds], entering[adds]] = True
+    proposals[chains[drops], leaving[drops]] = False
     back = np.where(drops, rates[leaving] * sizes, 1.0)
     forth = np.where(adds, rates[entering] * proposals.sum(axis=1), 1.0)
     return proposals, np.log(back / forth)

@@ -5,7 +5,7 @@ The paper's priors treat the noise as if it were as large as the response's boun
 
 import numpy as np
 
-from slabagg.design.span import Span, taming
+from slabagg.design.span import Span, long_row_factors
 from slabagg.experts.group import Expert
 from slabagg.experts.regressor import SingleForecast
 from slabagg.experts.sparse.moments import Moments, SparseRegressor
@@ -17,7 +17,7 @@ from slabagg.numerics.givens import RidgeForecast, compressed
 
 SPIKE_SLAB_GROWTH = 1 / 32
 MOVES_PER_SAMPLE = 3
-SAMPLES, SAMPLES_WHEN_WIDE = 6, 12  # from each chain, at a refresh; among many features chains mix more slowly
+SAMPLES = 6  # from each chain, at a refresh; twice as many among many features, where chains mix more slowly
 WIDE_FOR_SAMPLES = 100
 FINAL_SAMPLES = 48
 MAIN_LOADING = 0.1  # as a share of a contrast's largest
@@ -31,64 +31,82 @@ class SpikeAndSlab(SingleForecast, SparseRegressor):
     """
 
     family = "spike-and-slab"
-    stored = SparseRegressor.stored | {"rows": "rows", "theta": "theta"}
-    stored |= {"supports": "supports", "slabs": "slabs", "log_evidence": "log_evidence"}
+    stored = SparseRegressor.stored | {
+        "rows": "rows",
+        "theta": "theta",
+        "supports": "supports",
+        "slabs": "slabs",
+        "log_evidence": "log_evidence",
+    }
 
     def __init__(
         self, span: Span, log_masses: Floats, population: PopulationSeed, rule: SquaredLoss, log_prior: float
     ) -> None:
         super().__init__(rule, log_prior)
         self.key = f"spike_and_slab.{population.number}"
-        self.span, self.log_masses, self.population, self.n_experts = span, log_masses, population, population.size
+        self.span = span
+        self.log_masses = log_masses
+        self.population = population
+        self.n_experts = population.size
         self.supports = np.full((population.size, 0), EMPTY)
         self.slabs = np.full(population.size, LOG_SLAB_PRIOR.argmax())
         self.log_evidence = np.zeros(population.size)  # each chain's, at the last refresh
         self.contrasts = np.empty((span.width, 0)) if span.contrasts is None else span.contrasts
         width = span.width + self.contrasts.shape[1]
-        self.rows, self.theta = np.empty((0, width + 1)), np.zeros(width)
+        self.rows = np.empty((0, width + 1))
+        self.theta = np.zeros(width)
 
     def _extended(self, Z: Floats) -> Floats:
         return np.hstack([Z, np.einsum("ij,jk->ik", Z, self.contrasts)]) if self.contrasts.size else Z
 
     def forecast(self, X: Floats, y: Floats) -> RidgeForecast:
-        Z, means = self._extended(self.span.columns(X)), np.empty(len(y))
-        rows = np.column_stack([Z, y]) * taming(Z)[:, None]
+        Z = self._extended(self.span.columns(X))
+        means = np.empty(len(y))
+        rows = np.column_stack([Z, y]) * long_row_factors(Z)[:, None]
         for stretch, due in self._stretches(y, SPIKE_SLAB_GROWTH):
             means[stretch] = np.sum(Z[stretch] * self.theta, axis=1)
-            if (known := ~np.isnan(y[stretch])).any():
+            known = ~np.isnan(y[stretch])
+            if known.any():
                 self.rows = np.vstack([self.rows, rows[stretch][known]])
             if due:
                 self.rows = compressed(self.rows)
-                count = SAMPLES if self.span.width <= WIDE_FOR_SAMPLES else SAMPLES_WHEN_WIDE
-                (self.supports, self.slabs), self.log_evidence, self.theta, _ = self._sample(count)
+                count = SAMPLES if self.span.width <= WIDE_FOR_SAMPLES else 2 * SAMPLES
+                chains, self.log_evidence, self.theta, _ = self._sample(count)
+                self.supports, self.slabs = chains
         return self.rule.clipped(means)
 
     def _sample(self, count: int) -> tuple[SupportStates, Floats, Floats, Moments]:
-        """Bring the chains to the present posterior, by resampling and then moves, and average along the way."""
-        random, first = self.population.random(self.family, self.n_labels), int(self.span.intercept)
+        """Bring the chains to the present posterior, by resampling and then moves, and average along the way.
+
+        Returns the chains, their log evidence, the mean of θ with the contrasts, and the moments on the span's columns.
+        """
+        random = self.population.random(self.family, self.n_labels)
+        first = int(self.span.intercept)
         ones = self.rows[:, :first]
         mass = max(float(np.sum(ones**2)), 1e-280)
         averages = ones.sum(axis=1) @ self.rows[:, first:] / mass
         centred = self.rows[:, first:] - ones.sum(axis=1)[:, None] * averages
         posterior = SupportPosterior(centred, self.n_labels - first, self.log_masses)
 
-        chosen = ancestors(
-            posterior.fit(SupportStates(self.supports, self.slabs)).log_evidence - self.log_evidence, random
-        )
-        chains, samples = SupportStates(self.supports[chosen], self.slabs[chosen]), []
+        log_gains = posterior.fit(SupportStates(self.supports, self.slabs)).log_evidence - self.log_evidence
+        chosen = ancestors(log_gains, random)
+        chains = SupportStates(self.supports[chosen], self.slabs[chosen])
+        samples = []
         for _ in range(count):
             for _ in range(MOVES_PER_SAMPLE):
                 chains = posterior.move_supports(chains, random)
             chains = posterior.move_slabs(chains, random)
-            own = self._summarize(posterior, chains, averages, mass)
-            samples.append((own.mean, *self._on_columns(own, posterior, chains)))
+            extended = self._summarize(posterior, chains, averages, mass)
+            samples.append((extended.mean, *self._on_columns(extended, posterior, chains)))
         theta, *moments = (np.mean(field, axis=0) for field in zip(*samples[count // 3 :], strict=True))
         return chains, posterior.fit(chains).log_evidence, theta, Moments(*moments)
 
     def _summarize(self, posterior: SupportPosterior, chains: SupportStates, averages: Floats, mass: float) -> Moments:
-        """A feature's importance is the share of the chains that hold it."""
-        fits, held = posterior.fit(chains), chains.supports != EMPTY
-        means, noise = fits.means(), fits.residuals / max(posterior.freedom, 1)
+        """Average the chains' moments. A feature's importance is the share of the chains that hold it."""
+        fits = posterior.fit(chains)
+        held = chains.supports != EMPTY
+        means = fits.means()
+        noise = fits.residuals / max(posterior.freedom, 1)
         variances = noise[:, None] * np.sum(fits.whiteners**2, axis=1)
         mean, squares, importance = (
             np.bincount(chains.supports[held], values[held], len(averages) - 1) / len(noise)
@@ -98,7 +116,7 @@ class SpikeAndSlab(SingleForecast, SparseRegressor):
             return Moments(mean, squares, 0.0, importance)
 
         def square_at(row: Floats) -> float:
-            """E ⟨[1, row], θ⟩²."""
+            """Return E ⟨[1, row], θ⟩²."""
             offsets = np.r_[row - averages[:-1], 0.0][chains.supports]
             spread = np.sum((fits.whiteners @ offsets[:, :, None]) ** 2, axis=(1, 2)) + 1 / mass
             return float(np.mean((averages[-1] + np.sum(offsets * means, axis=1)) ** 2 + noise * spread))
@@ -111,13 +129,15 @@ class SpikeAndSlab(SingleForecast, SparseRegressor):
         )
 
     def _on_columns(self, moments: Moments, posterior: SupportPosterior, chains: SupportStates) -> Moments:
-        """The moments with each contrast shared out among its columns. A chain that holds it holds its main ones."""
+        """Share each contrast's moments out among its columns. A chain that holds it holds its main ones."""
         if not self.contrasts.size:
             return moments
-        width, first, fits = self.span.width, int(self.span.intercept), posterior.fit(chains)
+        width = self.span.width
+        first = int(self.span.intercept)
+        fits = posterior.fit(chains)
         places = np.where(chains.supports == EMPTY, -1, first + chains.supports)
         loadings = np.where(places[..., None] >= width, self.contrasts.T[np.maximum(places - width, 0)], 0.0)
-        loadings += places[..., None] == np.arange(width)  # (chains, widest, width)
+        loadings[places[..., None] == np.arange(width)] = 1.0  # (chains, widest, width)
         means = np.einsum("pk,pkj->pj", fits.means(), loadings)
         noise = fits.residuals[:, None] / max(posterior.freedom, 1)
         squares = np.mean(means**2 + noise * np.sum((fits.whiteners @ loadings) ** 2, axis=1), axis=0)

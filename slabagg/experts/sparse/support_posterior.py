@@ -41,14 +41,19 @@ class SupportPosterior:
     """
 
     def __init__(self, rows: Floats, freedom: int, log_masses: Floats) -> None:
-        self.X, self.freedom = np.column_stack([rows[:, :-1], np.zeros(len(rows))]), freedom
+        self.X = np.column_stack([rows[:, :-1], np.zeros(len(rows))])
+        self.freedom = freedom
         self.log_masses = np.r_[log_masses, -np.inf]
-        self.xty, self.squares = rows[:, -1] @ self.X, np.einsum("ij,ij->j", self.X, self.X)
+        self.xty = rows[:, -1] @ self.X
+        self.squares = np.einsum("ij,ij->j", self.X, self.X)
         self.total = max(float(rows[:, -1] @ rows[:, -1]), 1e-280)
-        self._places, self._products = np.full(self.X.shape[1], -1), np.empty((0, self.X.shape[1]))
+        self._places = np.full(self.X.shape[1], -1)
+        self._products = np.empty((0, self.X.shape[1]))
 
     def fit(self, chains: SupportStates) -> Fits:
-        supports, penalties = chains.supports, 1 / SLAB_VARIANCES[chains.slabs, None]
+        """Solve each chain's ridge regression on its support."""
+        supports = chains.supports
+        penalties = 1 / SLAB_VARIANCES[chains.slabs, None]
         places = self._locate(supports)
         precisions = self._products[places[:, :, None], supports[:, None, :]]
         diagonals = penalties + 100 * RESIDUAL_ROUNDING * self.squares[supports]
@@ -62,12 +67,15 @@ class SupportPosterior:
 
     def move_supports(self, chains: SupportStates, random: np.random.Generator) -> SupportStates:
         """Drop one feature or none, uniformly; then draw one to add, or none, from its exact conditional."""
-        each, supports = np.arange(len(chains.slabs)), np.pad(chains.supports, ((0, 0), (0, 1)), constant_values=EMPTY)
+        each = np.arange(len(chains.slabs))
+        supports = np.pad(chains.supports, ((0, 0), (0, 1)), constant_values=EMPTY)
         supports[each, random.integers(np.sum(supports != EMPTY, axis=1) + 1)] = EMPTY
         supports = _packed(supports)
-        base, sizes = self.fit(SupportStates(supports, chains.slabs)), np.sum(supports != EMPTY, axis=1)
+        base = self.fit(SupportStates(supports, chains.slabs))
+        sizes = np.sum(supports != EMPTY, axis=1)
 
-        penalties, places = 1 / SLAB_VARIANCES[chains.slabs, None], self._locate(supports)
+        penalties = 1 / SLAB_VARIANCES[chains.slabs, None]
+        places = self._locate(supports)
         overlaps = base.whiteners @ self._products[places]
         pivots = np.maximum(self.squares - np.einsum("pkj,pkj->pj", overlaps, overlaps), 0)
         pivots += penalties + 100 * RESIDUAL_ROUNDING * self.squares
@@ -85,6 +93,7 @@ class SupportPosterior:
         return SupportStates(_packed(np.column_stack([supports, added])), chains.slabs)
 
     def move_slabs(self, chains: SupportStates, random: np.random.Generator) -> SupportStates:
+        """Take a Metropolis step on each chain's slab variance."""
         proposal = (chains.slabs + random.choice([-2, -1, 1, 2], len(chains.slabs))) % len(SLAB_VARIANCES)
         new, old = (
             self.fit(SupportStates(chains.supports, slabs)).log_evidence + LOG_SLAB_PRIOR[slabs]
@@ -93,16 +102,18 @@ class SupportPosterior:
         return SupportStates(chains.supports, np.where(accepted(new - old, random), proposal, chains.slabs))
 
     def _locate(self, supports: Ints) -> Ints:
-        """Where these features' rows of XᵀX are kept. Only those that chains visit are ever computed."""
+        """Return where these features' rows of XᵀX are kept. Only those that chains visit are ever computed."""
         missing = np.unique(supports[self._places[supports] < 0])
         if len(missing):
             start = self._places.max() + 1
             stop = start + len(missing)
             if stop > len(self._products):
                 self._products = np.vstack([self._products, np.empty((stop, self.X.shape[1]))])
-            self._places[missing], self._products[start:stop] = np.arange(start, stop), self.X[:, missing].T @ self.X
+            self._places[missing] = np.arange(start, stop)
+            self._products[start:stop] = self.X[:, missing].T @ self.X
         return self._places[supports]
 
 
 def _packed(supports: Ints) -> Ints:
+    """Sort each support into falling order, and drop the padding that none needs."""
     return -np.sort(-supports, axis=1)[:, : np.sum(supports != EMPTY, axis=1).max()]

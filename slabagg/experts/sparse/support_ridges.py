@@ -25,24 +25,26 @@ class SupportRidges:
 
     @classmethod
     def fresh(cls, masks: Bools, design: Floats, n_rows: int) -> "SupportRidges":
-        """Before any label. `design` has the cross-products of all `n_rows` rows."""
+        """Start before any label. `design` has the cross-products of all `n_rows` rows."""
         sizes = masks.sum(axis=1)
         ridges = cls.resumed(masks, np.tile(TIE_BREAKER * np.eye(sizes.max() + 1), (len(masks), 1, 1)))
         _learn(ridges.columns, sizes, ridges.cells, design, np.zeros(len(design)), sizes / n_rows)
         return ridges
 
     def learn(self, Z: Floats, y: Floats) -> Floats:
-        """Each support's unclipped prediction of each row, made before it learns that row: (supports, n)."""
+        """Learn the rows, and return each support's unclipped prediction before each: (supports, n)."""
         return _learn(self.columns, self.sizes, self.cells, plain(Z), plain(y), np.ones(len(self.sizes)))
 
 
 @compiled
 def _learn(columns: Ints, sizes: Ints, cells: Floats, Z: Floats, y: Floats, weights: Floats) -> Floats:
+    """Rotate the rows Z (n, width) into each support's triangle, at that support's weight."""
     means = np.empty((len(sizes), len(y)))
     for p in range(len(sizes)):
-        x, own = np.empty(sizes[p]), cells[p]
+        x = np.empty(sizes[p])
+        triangle = cells[p]
         for t in range(len(y)):
             for j in range(len(x)):
                 x[j] = Z[t, columns[p, j]]
-            means[p, t] = rotate(own, x, y[t], weights[p])[0]
+            means[p, t] = rotate(triangle, x, y[t], weights[p])[0]
     return means

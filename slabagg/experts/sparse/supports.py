@@ -9,14 +9,14 @@ PAPER_DECAY = 1.0
 
 
 def log_support_masses(n_features: int, decay: float = PAPER_DECAY) -> Floats:
-    """For each size from 0 on, log μ(p) = -log (C(d, |p|) exp(decay |p|) H_d)."""
+    """Return log μ(p) = -log (C(d, |p|) exp(decay |p|) H_d) for each size from 0 on."""
     sizes = np.arange(n_features + 1)
     log_counts = gammaln(n_features + 1) - gammaln(sizes + 1) - gammaln(n_features - sizes + 1)
     return -log_counts - decay * sizes - np.logaddexp.reduce(-decay * sizes)
 
 
 def draw_supports(n_features: int, count: int, random: np.random.Generator) -> Bools:
-    """(count, features), from the paper's prior."""
+    """Draw masks (count, features) from the paper's prior."""
     masses = np.exp(-PAPER_DECAY * np.arange(n_features + 1))
     sizes = random.choice(n_features + 1, count, p=masses / masses.sum())
     return random.permuted(np.arange(n_features) < sizes[:, None], axis=1)

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.response import response_range
 from slabagg.design.rows import Rows
-from slabagg.design.span import LARGEST_ENTRY, Span
+from slabagg.design.span import Span
+from slabagg.design.standardization import LARGEST_ENTRY
 from slabagg.errors import InputError
 from slabagg.experts.group import Group
 from slabagg.experts.ridge.closed_form import Ridge
@@ -41,7 +42,7 @@ def plan_regression(rows: Rows, settings: Settings) -> Plan:
 
 
 def choose_rule(rows: Rows, settings: Settings) -> tuple[SquaredLoss, list[str]]:
-    """The interval that holds the response: as stated, or else read from the labels, with a notice."""
+    """Choose the interval that holds the response: as stated, or else read from the labels, with a notice."""
     found = response_range(rows, settings.bound)
     if settings.bound is not None:
         return SquaredLoss(0.0, settings.bound), []
@@ -70,7 +71,7 @@ def resolve_dense(settings: Settings, notices: list[str]) -> Settings:
 
 
 def inductive_penalty(rows: Rows, settings: Settings, rule: SquaredLoss) -> float:
-    """λ = m² / b², once it is clear that this prior, which is in the data's own units, fits in floats."""
+    """Return λ = m² / b², once it is clear that this prior, which is in the data's units, fits in floats."""
     ratio = rule.bound / (settings.radius or math.inf)
     if not 1 / LARGEST_ENTRY < ratio < LARGEST_ENTRY:
         raise InputError(f"bound / radius = {ratio:.3g} cannot be squared in a float: rescale the data")
@@ -85,7 +86,8 @@ def predictor_name(settings: Settings) -> str:
 
 
 def _inductive(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list[str]) -> Plan:
-    span, clipped = Span.raw(rows.n_features, settings.intercept), settings.algorithm == "clipped"
+    span = Span.raw(rows.n_features, settings.intercept)
+    clipped = settings.algorithm == "clipped"
     penalty = inductive_penalty(rows, settings, rule)
     description = f"inductive {predictor_name(settings)}, λ = {penalty:.3g}"
     ridge = Ridge(span, Triangle.ridge(span.width, penalty), clipped, description, rule, 0.0)
@@ -95,22 +97,26 @@ def _inductive(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list[
 
 
 def _transductive(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list[str]) -> Plan:
-    frame, clipped = survey(rows, settings.intercept), settings.algorithm == "clipped"
-    span, description = Span.independent(frame), f"transductive {predictor_name(settings)}, λ = 1/T"
-    design, paper_mass = span.triangle(rows), 1.0 if settings.prior == "paper" else 0.5
+    frame = Frame.of(rows, settings.intercept)
+    span = Span.independent(frame)
+    design = span.triangle(rows)
+    clipped = settings.algorithm == "clipped"
+    description = f"transductive {predictor_name(settings)}, λ = 1/T"
+    paper_mass = 1.0 if settings.prior == "paper" else 0.5
 
     def ridge() -> Group:
         return Ridge(span, design.times(1 / rows.n_rows), clipped, description, rule, math.log(paper_mass))
 
     if settings.prior == "paper":
-        groups, reason = [ridge()], f"One expert in closed form: {description}."
+        groups = [ridge()]
+        reason = f"One expert in closed form: {description}."
     elif isinstance(rule, Unbounded):
         groups = [RidgeLadder(RidgeRungs.of(frame), rule, 0.0)]
         reason = "With no bound there is no rate to mix at, so the ladder of ridge penalties plays alone."
     else:
         rungs, ladder_mass = scale_rungs(rows, settings, rule, 1 - paper_mass)
         groups = [ridge(), RidgeLadder(RidgeRungs.of(frame), rule, math.log(ladder_mass)), *rungs]
-        others = "a ladder of ridge penalties" + " and learned scales" * bool(rungs)
+        others = "a ladder of ridge penalties and learned scales" if rungs else "a ladder of ridge penalties"
         reason = f"Half the prior is on {description}, and half on {others}."
     theorem = partial(squared_theorems.transductive, frame, clipped, rule, paper_mass)
     return Plan(settings, reason, span.width, rule, theorem, groups, _block_rows(span), notices, dict(SCALES_MERGE))

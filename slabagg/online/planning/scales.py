@@ -29,9 +29,10 @@ CURVES_SHARE = 0.5  # of that half too, or of the whole prior on a wide design
 
 
 def scale_rungs(rows: Rows, settings: Settings, loss: Loss, mass: float) -> tuple[list[Group], float]:
-    """What plays beside the ladder, which has one scale for all columns; and what it leaves the ladder of `mass`."""
+    """Make the rungs that play beside the ladder, and return them with what they leave it of `mass`."""
     curves: list[Group] = [*curves_rung(rows, settings, loss, mass * CURVES_SHARE)]
-    mass *= 1 - CURVES_SHARE * len(curves)
+    if curves:
+        mass *= 1 - CURVES_SHARE
     if rows.n_features < FEWEST_FEATURES_FOR_SCALES:
         return curves, mass
     rung = rung_maker(Features.of(rows, settings.intercept), settings, loss)(BY_COLUMN, mass * SCALES_SHARE)
@@ -39,13 +40,12 @@ def scale_rungs(rows: Rows, settings: Settings, loss: Loss, mass: float) -> tupl
 
 
 def check_curves(settings: Settings) -> None:
-    """Refuses the settings under which no rung plays."""
-    clashes = {
-        f"prior {settings.prior}": settings.prior != "adaptive",
-        "sparsity": settings.sparsity is not None,
-    }
-    if clashing := [name for name, clashes in clashes.items() if clashes]:
-        raise InputError(f"curves are one more expert of the adaptive prior, so they do not go with {clashing[0]}")
+    """Refuse the settings under which no rung plays."""
+    refusal = "curves are one more expert of the adaptive prior, so they do not go with"
+    if settings.prior != "adaptive":
+        raise InputError(f"{refusal} prior {settings.prior}")
+    if settings.sparsity is not None:
+        raise InputError(f"{refusal} sparsity")
 
 
 def curves_notice(plan: Plan) -> str:

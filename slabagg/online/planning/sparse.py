@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.design.frame import survey
+from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.design.span import Span
 from slabagg.errors import InputError
@@ -26,9 +26,12 @@ from slabagg.online.certificate.comparator import Theorem
 from slabagg.online.engine.plan import Plan
 from slabagg.settings import Settings
 
-PAPER_POPULATIONS, ADAPTIVE_POPULATIONS = 4, 2
-PARTICLES, PARTICLES_WHEN_WIDE, WIDE_FOR_PARTICLES = 64, 32, 256
-FEATURES_TO_ENUMERATE, MOST_ENUMERATED_FEATURES = 12, 16
+PAPER_POPULATIONS = 4
+ADAPTIVE_POPULATIONS = 2
+PARTICLES = 64
+WIDE_FOR_PARTICLES = 256  # features, beyond which there are half as many
+FEATURES_TO_ENUMERATE = 12
+MOST_ENUMERATED_FEATURES = 16
 SUPPORTS_PER_GROUP = 512
 LARGEST_ADAPTIVE_SUPPORT = 64  # or twice the stated sparsity
 UNSTATED_SPARSITY = 10  # the paper's prior expects under one feature, and so notices several late
@@ -42,9 +45,10 @@ class _Family(NamedTuple):
 
 
 def plan_sparse(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list[str]) -> Plan:
-    frame = survey(rows, settings.intercept)
+    frame = Frame.of(rows, settings.intercept)
     span = Span.varying(frame)
-    settings, Z = _resolve(settings, span, notices), span.columns(rows.gather()[0])
+    settings = _resolve(settings, span, notices)
+    Z = span.columns(rows.gather()[0])
     paper_mass = 1.0 if settings.prior == "paper" else 0.5
     if isinstance(settings.sparsity, int):
         paper = _heavy_tailed(span, Z, settings.sparsity, settings, rule, paper_mass)
@@ -54,7 +58,8 @@ def plan_sparse(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list
         paper = _screening(span, Z, settings, rule, paper_mass)
 
     if settings.prior == "paper":
-        groups, reason = paper.groups, f"The prior is {paper.description}."
+        groups = paper.groups
+        reason = f"The prior is {paper.description}."
     elif isinstance(rule, Unbounded):
         groups = _spike_and_slab(span, settings, rule, 1, 1.0)
         reason = "With no bound there is no rate to mix at, so the spike-and-slab prior plays alone."
@@ -67,7 +72,9 @@ def plan_sparse(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list
 
 
 def _resolve(settings: Settings, span: Span, notices: list[str]) -> Settings:
-    method, count = settings.method, len(span.features)
+    """Fill in the method, the sampler and the number of particles."""
+    method = settings.method
+    count = len(span.features)
     if settings.sparsity != "screening":
         method = "full"
     elif method == "auto":
@@ -80,9 +87,8 @@ def _resolve(settings: Settings, span: Span, notices: list[str]) -> Settings:
     sampler = "gaussian" if exact else "particles"
     if settings.sampler not in ("auto", sampler):
         notices.append(f"These settings have only the sampler {sampler}, so that one is used.")
-    particles = (
-        None if exact else settings.particles or (PARTICLES if count <= WIDE_FOR_PARTICLES else PARTICLES_WHEN_WIDE)
-    )
+    default_particles = PARTICLES if count <= WIDE_FOR_PARTICLES else PARTICLES // 2
+    particles = None if exact else settings.particles or default_particles
     return replace(settings, method=method, sampler=sampler, particles=particles)
 
 
@@ -91,8 +97,9 @@ def _populations(settings: Settings, count: int) -> list[PopulationSeed]:
 
 
 def _heavy_tailed(span: Span, Z: Floats, sparsity: int, settings: Settings, rule: SquaredLoss, mass: float) -> _Family:
-    """An intercept is one more column, and one more of the s."""
-    norms, tau = np.linalg.norm(Z, axis=0), math.sqrt(min((sparsity + span.intercept) / max(span.width, 1), 1))
+    """Make the heavy-tailed family. An intercept is one more column, and one more of the s."""
+    norms = np.linalg.norm(Z, axis=0)
+    tau = math.sqrt(min((sparsity + int(span.intercept)) / max(span.width, 1), 1))
     groups: list[Group] = [
         HeavyTailed(span, norms, tau, population, rule, math.log(mass / PAPER_POPULATIONS))
         for population in _populations(settings, PAPER_POPULATIONS)
@@ -103,7 +110,8 @@ def _heavy_tailed(span: Span, Z: Floats, sparsity: int, settings: Settings, rule
 
 def _screening(span: Span, Z: Floats, settings: Settings, rule: SquaredLoss, mass: float) -> _Family:
     root = np.ascontiguousarray(compressed(np.column_stack([Z, np.zeros(len(Z))]))[:, :-1])
-    design, count = CompressedDesign(span, root, len(Z)), len(span.features)
+    design = CompressedDesign(span, root, len(Z))
+    count = len(span.features)
     groups: list[Group]
     if settings.method == "enumerate":
         masks = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
@@ -121,7 +129,7 @@ def _screening(span: Span, Z: Floats, settings: Settings, rule: SquaredLoss, mas
 
 
 def _spike_and_slab(span: Span, settings: Settings, rule: SquaredLoss, count: int, mass: float) -> list[Group]:
-    """The size of a support is geometric, with the stated sparsity as its mean."""
+    """Make the adaptive populations. The size of a support is geometric, with the stated sparsity as its mean."""
     mean = settings.sparsity if isinstance(settings.sparsity, int) else UNSTATED_SPARSITY
     largest = max(LARGEST_ADAPTIVE_SUPPORT, 2 * mean)
     log_masses = log_support_masses(len(span.features), math.log1p(1 / mean))[: largest + 1]

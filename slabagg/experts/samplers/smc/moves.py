@@ -1,17 +1,23 @@
-"""Metropolis-Hastings moves of θ that leave a target unchanged, repeated until the particles have decorrelated."""
+"""Metropolis-Hastings moves of θ that leave a target unchanged, repeated until the particles have decorrelated.
+
+The loop over the moves is Python that numba can also compile. That takes ten seconds once, and halves the time of
+a small population, so it pays only where there are many.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from slabagg.experts.samplers.smc.guide import Guide, fit_guide
+from slabagg.experts.samplers.smc.guide import Guide, fit_guide, from_guide, to_guide
 from slabagg.experts.samplers.smc.target import (
     Target,
-    log_posterior_gradient,
-    negative_log_posterior,
-    squared_norms,
+    add_scaled,
+    add_squares,
+    energy,
+    energy_gradient,
     standardized,
     unstandardized,
 )
@@ -19,17 +25,15 @@ from slabagg.numerics.arrays import Floats, State
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, normals, uniforms
 
+MOVES = ("guided", "hamiltonian", "rescale", "prior")
+GUIDED, HAMILTONIAN, RESCALE, PRIOR = range(len(MOVES))
+WANTED_ACCEPTANCE = (0.3, 0.6, 0.4, 0.3)
+LONGEST_STEP = (1.0, 1.2, 2.0, 1.0)
 FIRST_STEP = 0.7
 MOST_LEAPFROGS = 8
 DECORRELATED = 0.2
 
 ThetaProposal = tuple[Floats, Floats]  # new particles (rank, N), and the log of each one's Hastings ratio
-
-
-class ThetaMove(NamedTuple):
-    propose: Callable[[Target, Guide, Floats, float, Stream], ThetaProposal]
-    wanted_acceptance: float
-    longest_step: float
 
 
 class Tuning(NamedTuple):
@@ -42,13 +46,6 @@ class Tuning(NamedTuple):
     @classmethod
     def initial(cls, n_moves: int) -> "Tuning":
         return cls(np.full(n_moves, FIRST_STEP), np.zeros(n_moves), np.zeros(n_moves))
-
-    def adapt(self, move: int, acceptance: float, wanted: float, longest: float) -> None:
-        """Record one sweep of a move, and adapt its step towards the wanted acceptance rate (Robbins-Monro)."""
-        step = self.steps[move] * math.exp(1.5 * (acceptance - wanted))
-        self.steps[move] = min(longest, max(1e-9, step))
-        self.proposed[move] += 1
-        self.accepted[move] += acceptance
 
     def tallies(self, moves: Iterable[str]) -> dict[str, float]:
         tallies = {}
@@ -66,91 +63,101 @@ class Tuning(NamedTuple):
         self.accepted[:] = state["accepted"]
 
 
+@register_jitable
+def adapt(tuning: Tuning, move: int, acceptance: float, wanted: float, longest: float) -> None:
+    """Record one sweep of a move, and adapt its step towards the wanted acceptance rate (Robbins-Monro)."""
+    step = tuning.steps[move] * math.exp(1.5 * (acceptance - wanted))
+    tuning.steps[move] = min(longest, max(1e-9, step))
+    tuning.proposed[move] += 1
+    tuning.accepted[move] += acceptance
+
+
 @np.errstate(all="ignore")  # a proposal that overflows is refused
-def rejuvenate(target: Target, theta: Floats, tuning: Tuning, stream: Stream, most_cycles: int) -> float:
+def rejuvenate(
+    target: Target, theta: Floats, tuning: Tuning, stream: Stream, most_cycles: int, compile_loop: bool
+) -> float:
     """Move the particles in place, and return the correlation that is left with where they started."""
+    cycle = _cycle_moves_compiled if compile_loop else _cycle_moves
+    return cycle(target, theta, tuning, stream, most_cycles)
+
+
+def _cycle_moves(target: Target, theta: Floats, tuning: Tuning, stream: Stream, most_cycles: int) -> float:
     guide = fit_guide(target, theta)
-    energies = negative_log_posterior(target, theta)
-    start = guide.whiten(theta)
+    energies = energy(target, theta)
     start_energies = energies.copy()
+    start = to_guide(guide, theta)
+    position = start
+    n_moves = len(MOVES) if len(target.factors) > 0 else PRIOR  # the guide takes in a prior that all particles share
     left = 1.0
     for _ in range(most_cycles):
-        for number, (name, move) in enumerate(MOVES.items()):
-            if name == "prior" and not len(target.factors):  # with one prior for all, the guide has taken it in
-                continue
-            step = float(tuning.steps[number])
-            proposal, log_hastings = move.propose(target, guide, theta, step, stream)
-            proposed = negative_log_posterior(target, proposal)
-            acceptance = _accept(theta, energies, proposal, proposed, log_hastings, uniforms(stream, len(energies)))
-            tuning.adapt(number, acceptance, move.wanted_acceptance, move.longest_step)
-            # The log posterior decorrelates slowest, so it is allowed twice the correlation.
-            left = max(_correlation(start, guide.whiten(theta)), _correlation(start_energies[None], energies[None]) / 2)
+        for move in range(n_moves):
+            step = tuning.steps[move]
+            if move == GUIDED:  # reversible for the guide, and at step 1 an independent draw from it
+                noise, log_hastings = crank_nicolson(position, step, stream)
+                proposal = from_guide(guide, noise)
+            elif move == HAMILTONIAN:
+                proposal, log_hastings = _leapfrog(target, guide, theta, step, stream)
+            elif move == RESCALE:
+                proposal, log_hastings = _rescale(theta, step, stream)
+            else:  # reversible for each particle's prior
+                noise, log_hastings = crank_nicolson(standardized(target.factors, theta), step, stream)
+                proposal = unstandardized(target.factors, noise)
+            draws = uniforms(stream, len(energies))
+            acceptance = _accept(theta, energies, proposal, energy(target, proposal), log_hastings, draws)
+            adapt(tuning, move, acceptance, WANTED_ACCEPTANCE[move], LONGEST_STEP[move])
+
+            position = to_guide(guide, theta)
+            # The energy decorrelates slowest, so it is allowed twice the correlation.
+            energy_correlation = _correlation(start_energies.reshape(1, -1), energies.reshape(1, -1))
+            left = max(_correlation(start, position), energy_correlation / 2)
             if left < DECORRELATED:
                 return left
-            if name == "guided" and step == 1 and acceptance > 0.5:  # independent draws work, and are the cheapest move
+            if move == GUIDED and step == 1 and acceptance > 0.5:  # independent draws work, and are the cheapest move
                 break
     return left
 
 
+_cycle_moves_compiled = compiled(_cycle_moves)
+
+
+@register_jitable
 def crank_nicolson(position: Floats, step: float, stream: Stream) -> ThetaProposal:
     """Propose √(1 - step²) position + step noise, which is reversible for the standard normal."""
-    proposal = normals(stream, *position.shape)
-    log_hastings = np.zeros(position.shape[1])
-    _blend_with_noise(position, step, proposal, log_hastings)
+    rank, count = position.shape
+    proposal = np.zeros((rank, count))
+    add_scaled(normals(stream, rank, count), step, proposal)
+    add_scaled(position, math.sqrt(1 - step * step), proposal)
+    log_hastings = np.zeros(count)
+    add_squares(proposal, 0.5, log_hastings)
+    add_squares(position, -0.5, log_hastings)
     return proposal, log_hastings
 
 
-def _propose_guided(target: Target, guide: Guide, theta: Floats, step: float, stream: Stream) -> ThetaProposal:
-    """Take a Crank-Nicolson step that is reversible for the guide. At step 1 it is an independent draw."""
-    position, log_hastings = crank_nicolson(guide.whiten(theta), step, stream)
-    return guide.unwhiten(position), log_hastings
-
-
-def _propose_hamiltonian(target: Target, guide: Guide, theta: Floats, step: float, stream: Stream) -> ThetaProposal:
-    """Leapfrog for about a quarter of a period, with the guide's covariance as the inverse mass."""
+@register_jitable
+def _leapfrog(target: Target, guide: Guide, theta: Floats, step: float, stream: Stream) -> ThetaProposal:
+    """Follow Hamilton's equations for about a quarter of a period, with the guide's covariance as the inverse mass."""
+    rank, count = theta.shape
     step *= 0.75 + 0.5 * uniforms(stream, 1)[0]
     leapfrogs = min(MOST_LEAPFROGS, math.ceil(1.3 / step))
-    momentum = normals(stream, *theta.shape)
-    kinetic_before = squared_norms(momentum) / 2
-    drift = step * guide.factor
+    momentum = normals(stream, rank, count)
+    log_hastings = np.zeros(count)
+    add_squares(momentum, 0.5, log_hastings)
     position = theta.copy()
-    momentum += np.dot(drift.T, log_posterior_gradient(target, position)) / 2
-    for leap in range(1, leapfrogs + 1):
-        position += np.dot(drift, momentum)
-        kick = np.dot(drift.T, log_posterior_gradient(target, position))
-        momentum += kick if leap < leapfrogs else kick / 2
-    return position, kinetic_before - squared_norms(momentum) / 2
+    for leap in range(leapfrogs + 1):
+        kick = step if 0 < leap < leapfrogs else step / 2
+        add_scaled(np.dot(guide.factor.T, energy_gradient(target, position)), -kick, momentum)
+        if leap < leapfrogs:
+            add_scaled(np.dot(guide.factor, momentum), step, position)
+    add_squares(momentum, -0.5, log_hastings)
+    return position, log_hastings
 
 
-def _propose_rescaled(target: Target, guide: Guide, theta: Floats, step: float, stream: Stream) -> ThetaProposal:
+@register_jitable
+def _rescale(theta: Floats, step: float, stream: Stream) -> ThetaProposal:
     """Step along the ray from the origin: on separable data the posterior is a cone, whose scale is what collapses."""
-    log_factors = step * normals(stream, 1, theta.shape[1])[0]
-    return theta * np.exp(log_factors), len(theta) * log_factors
-
-
-def _propose_from_prior(target: Target, guide: Guide, theta: Floats, step: float, stream: Stream) -> ThetaProposal:
-    """Take a Crank-Nicolson step that is reversible for each particle's own prior."""
-    noise, log_hastings = crank_nicolson(standardized(target.factors, theta), step, stream)
-    return unstandardized(target.factors, noise), log_hastings
-
-
-MOVES = {
-    "guided": ThetaMove(_propose_guided, 0.3, 1.0),
-    "hamiltonian": ThetaMove(_propose_hamiltonian, 0.6, 1.2),
-    "rescale": ThetaMove(_propose_rescaled, 0.4, 2.0),
-    "prior": ThetaMove(_propose_from_prior, 0.3, 1.0),
-}
-
-
-@compiled
-def _blend_with_noise(position: Floats, step: float, noise: Floats, log_hastings: Floats) -> None:
-    """Turn `noise` (rank, N) into the Crank-Nicolson proposal, and add (|it|² - |position|²) / 2 to `log_hastings`."""
-    kept = math.sqrt(1 - step * step)
-    for j in range(len(position)):
-        for p in range(len(log_hastings)):
-            noise[j, p] = kept * position[j, p] + step * noise[j, p]
-        for p in range(len(log_hastings)):
-            log_hastings[p] += (noise[j, p] * noise[j, p] - position[j, p] * position[j, p]) / 2
+    rank, count = theta.shape
+    log_factors = step * normals(stream, 1, count)[0]
+    return theta * np.exp(log_factors), rank * log_factors
 
 
 @compiled

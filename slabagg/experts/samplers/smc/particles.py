@@ -51,8 +51,12 @@ class ParticleSampler(Stateful):
         "stuck": "n_stuck",
     }
 
-    def __init__(self, kind: kernels.LossKind, rank: int, count: int, stream: Stream) -> None:
+    def __init__(
+        self, kind: kernels.LossKind, rank: int, count: int, stream: Stream, is_one_of_many: bool = False
+    ) -> None:
+        """Draw from the prior. If the sampler `is_one_of_many`, compiling the loop over its moves pays."""
         self.kind = kind
+        self.is_one_of_many = is_one_of_many
         self.stream = stream
         self.tuning = Tuning.initial(len(MOVES))
         half = normals(stream, rank, (count + 1) // 2)
@@ -115,7 +119,7 @@ class ParticleSampler(Stateful):
         self.theta = self.theta.take(ancestors, axis=1)
 
     def _move(self, power: float) -> float:
-        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, MOST_CYCLES)
+        return rejuvenate(self._target(power), self.theta, self.tuning, self.stream, MOST_CYCLES, self.is_one_of_many)
 
     def _target(self, power: float) -> Target:
         slots = self.history_slots[: len(self.history)]

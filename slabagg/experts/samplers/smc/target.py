@@ -1,6 +1,6 @@
 """The target density of the particles' moves. With m_i = ⟨rows[i], θ⟩, over the rows in a particle's slab,
 
-    -log π(θ) = |Lᵀθ|² / 2 + Σ_i powers[i] · loss(m_i) + constant,
+    energy = -log π(θ) = |Lᵀθ|² / 2 + Σ_i powers[i] · loss(m_i) + constant,
 
 where L Lᵀ is the prior's precision. Particles are the columns of a (rank, N) array, so loops over them use SIMD.
 """
@@ -8,6 +8,7 @@ where L Lᵀ is the prior's precision. Particles are the columns of a (rank, N) 
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from slabagg.losses import kernels
@@ -33,42 +34,53 @@ class Target(NamedTuple):
     factors: Floats  # (N, rank, rank): lower Cholesky factors of the priors' precisions, or STANDARD_PRIOR
 
 
+@register_jitable
 def total_losses(target: Target, theta: Floats) -> Floats:
     """Sum each particle's tempered loss over the rows in its slab."""
     total = np.zeros(theta.shape[1])
-    for tile in _tiles(target, theta):
+    height = _tile_height(theta)
+    for start in range(0, len(target.rows), height):
+        tile = slice(start, start + height)
         margins = np.dot(target.rows[tile], theta)
         _add_losses(target.kind, margins, target.powers[tile], target.slots[tile], target.sides, total)
     return total
 
 
-def negative_log_posterior(target: Target, theta: Floats) -> Floats:
+@register_jitable
+def energy(target: Target, theta: Floats) -> Floats:
     """Return -log π at each particle."""
-    return total_losses(target, theta) + squared_norms(standardized(target.factors, theta)) / 2
+    energies = total_losses(target, theta)
+    add_squares(standardized(target.factors, theta), 0.5, energies)
+    return energies
 
 
-def log_posterior_gradient(target: Target, theta: Floats) -> Floats:
-    """Return ∇ log π at each particle, as an array (rank, N)."""
-    gradient = -standardized(target.factors, theta)
-    if len(target.factors):
+@register_jitable
+def energy_gradient(target: Target, theta: Floats) -> Floats:
+    """Return -∇ log π at each particle, as an array (rank, N)."""
+    gradient = standardized(target.factors, theta).copy()
+    if len(target.factors) > 0:
         _multiply_by_factors(target.factors, gradient)
-    for tile in _tiles(target, theta):
+    height = _tile_height(theta)
+    for start in range(0, len(target.rows), height):
+        tile = slice(start, start + height)
         rows = target.rows[tile]
         slopes = np.dot(rows, theta)
         _margins_to_slopes(target.kind, slopes, target.powers[tile], target.slots[tile], target.sides)
-        gradient += np.dot(rows.T, slopes)
+        add_scaled(np.dot(rows.T, slopes), -1.0, gradient)
     return gradient
 
 
+@register_jitable
 def standardized(factors: Floats, theta: Floats) -> Floats:
     """Return Lᵀθ for each particle, which is standard normal under its prior."""
-    if not len(factors):
+    if len(factors) == 0:
         return theta
     noise = np.empty(theta.shape)
     _multiply_by_transposes(factors, theta, noise)
     return noise
 
 
+@register_jitable
 def unstandardized(factors: Floats, noise: Floats) -> Floats:
     """Invert `standardized`."""
     theta = noise.copy()
@@ -77,12 +89,30 @@ def unstandardized(factors: Floats, noise: Floats) -> Floats:
 
 
 def squared_norms(columns: Floats) -> Floats:
-    return np.add.reduce(columns * columns)
+    total = np.zeros(columns.shape[1])
+    add_squares(columns, 1.0, total)
+    return total
 
 
-def _tiles(target: Target, theta: Floats) -> list[slice]:
-    height = max(8, TILE_CELLS // theta.shape[1])
-    return [slice(start, start + height) for start in range(0, len(target.rows), height)]
+@register_jitable
+def _tile_height(theta: Floats) -> int:
+    return max(8, TILE_CELLS // theta.shape[1])
+
+
+@compiled
+def add_squares(columns: Floats, factor: float, total: Floats) -> None:
+    """Add factor · |column p|² to total[p], for `columns` (rank, N)."""
+    for j in range(len(columns)):
+        for p in range(len(total)):
+            total[p] += factor * columns[j, p] * columns[j, p]
+
+
+@compiled
+def add_scaled(term: Floats, factor: float, total: Floats) -> None:
+    """Add factor · term to `total`, both (rank, N)."""
+    for j in range(total.shape[0]):
+        for p in range(total.shape[1]):
+            total[j, p] += factor * term[j, p]
 
 
 @compiled

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from slabagg.experts.samplers.sampler import Forecast
-from slabagg.experts.samplers.smc.moves import FIRST_STEP, Tuning, rejuvenate
+from slabagg.experts.samplers.smc.moves import FIRST_STEP, Tuning, adapt, rejuvenate
 from slabagg.experts.samplers.smc.particles import ParticleSampler
 from slabagg.experts.samplers.smc.target import Sides, Target, squared_norms, standardized, total_losses, unstandardized
 from slabagg.experts.slabs.sampled import factors as whitening
@@ -42,7 +42,7 @@ class Chains(ParticleSampler):
     def __init__(
         self, kind: kernels.LossKind, prior: SlabPrior, stratum: Stratum, alpha: float, count: int, stream: Stream
     ) -> None:
-        super().__init__(kind, prior.rank, count, stream)
+        super().__init__(kind, prior.rank, count, stream, is_one_of_many=True)
         self.prior = prior
         self.stratum = stratum
         self.scale = 1 / math.sqrt(2 * alpha)
@@ -116,7 +116,7 @@ class Chains(ParticleSampler):
         )
         start = median.T @ self.theta
         theta = start.copy()
-        left = rejuvenate(target, theta, self.tuning, self.stream, THETA_CYCLES)
+        left = rejuvenate(target, theta, self.tuning, self.stream, THETA_CYCLES, self.is_one_of_many)
         self.theta += inverse.T @ (theta - start)
         return left
 
@@ -157,7 +157,7 @@ class Chains(ParticleSampler):
         passed = (second_draws[chains] < log_ratio) & self.stratum.holds(whitening.log_volumes(new_factors, sides))
         accepted[chains] = passed
 
-        self.expert_tuning.adapt(move, accepted.mean(), EXPERT_ACCEPTANCE, 1.0)
+        adapt(self.expert_tuning, move, accepted.mean(), EXPERT_ACCEPTANCE, 1.0)
         self.slabs.replace_where(accepted, slabs)
         self.theta[:, chains[passed]] = moved[:, passed]
         self.factors[chains[passed]] = new_factors[passed]

@@ -20,11 +20,13 @@ from slabagg.numerics.stream import new_stream
 from slabagg.settings import Settings
 
 RETIREMENT_SLACK = 20.0
-SETTLING_LABELS = 20  # for each dimension: until θ has collapsed, even the right slab falls behind
+WARM_UP_LABELS = 20  # for each dimension: until θ has collapsed, even the right slab falls behind
 
 
 class PopulationStatus(IntEnum):
-    ALIVE, OUTWEIGHED, CONTRADICTED = range(3)
+    ALIVE = 0
+    OUTWEIGHED = 1
+    CONTRADICTED = 2
 
 
 class Population(Group):
@@ -35,15 +37,23 @@ class Population(Group):
         self, X: Floats, prior: SlabPrior, stratum: Stratum, settings: Settings, mass: float, number: int
     ) -> None:
         assert settings.particles
-        self.X, self.prior, self.stratum = X, prior, stratum
-        self.settings, self.mass, self.number = settings, mass, number
-        self.n_experts, self.log_weight = settings.particles, math.log(mass)
-        self.key, self.status, self.deficit = f"sampled_slabs.{number}", PopulationStatus.ALIVE, 0.0
+        self.key = f"sampled_slabs.{number}"
+        self.X = X
+        self.prior = prior
+        self.stratum = stratum
+        self.settings = settings
+        self.mass = mass
+        self.number = number
+        self.n_experts = settings.particles
+        self.log_weight = math.log(mass)
+        self.status = PopulationStatus.ALIVE
+        self.deficit = 0.0  # nats behind the mixture, at the last review
 
     @cached_property
     def chains(self) -> BridgedChains:
-        """Built on first use, so that a fresh group is small when it is sent to an actor."""
-        alpha, stream = paper_alpha(len(self.X)), new_stream(self.settings.seed, SAMPLED, self.number)
+        """Build the chains on first use, so that a fresh group is small when it is sent to an actor."""
+        alpha = paper_alpha(len(self.X))
+        stream = new_stream(self.settings.seed, SAMPLED, self.number)
         return BridgedChains(kernels.KINDS[self.settings.loss], self.prior, self.stratum, alpha, self.n_experts, stream)
 
     def play(self, block: Batch) -> Floats:
@@ -55,22 +65,25 @@ class Population(Group):
         return votes
 
     def review(self, total_log_weight: float) -> None:
-        """A good slab may trail by what it costs to learn θ, at most 2 d log T, and by the sampler's error on top.
+        """Retire the population if it trailed too far at the last review, and trails by more still now.
 
-        So a population is retired only if it trailed by more at the last review, and trails by more still now.
+        A good slab may trail by what it costs to learn θ, at most 2 d log T, and by the sampler's error on top.
         """
         n_rows, rank = self.prior.rows.shape
-        if self.status != PopulationStatus.ALIVE or len(self.chains.history) < SETTLING_LABELS * rank:
+        if self.status != PopulationStatus.ALIVE or len(self.chains.history) < WARM_UP_LABELS * rank:
             return
-        before, self.deficit = self.deficit, total_log_weight - self.log_weight
+        before = self.deficit
+        self.deficit = total_log_weight - self.log_weight
         if self.deficit > before > 2 * rank * math.log(n_rows) + RETIREMENT_SLACK:
-            self.status, self.log_weight = PopulationStatus.OUTWEIGHED, -np.inf
+            self.status = PopulationStatus.OUTWEIGHED
+            self.log_weight = -np.inf
 
     def experts(self) -> list[Expert]:
         if self.status != PopulationStatus.ALIVE:
             return []
         _, firsts, expert_of = np.unique(self.chains.expert_keys(), return_index=True, return_inverse=True)
-        shares, experts = np.bincount(expert_of, self.chains.weights), []
+        shares = np.bincount(expert_of, self.chains.weights)
+        experts = []
         for rank, k in enumerate(np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]):
             sides = self.chains.sides[:, firsts[k]]
             description = f"{self.stratum.name}: {describe_sides(sides, self.X)}"

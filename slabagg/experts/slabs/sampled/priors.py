@@ -31,8 +31,9 @@ class Slabs(NamedTuple):
         return Slabs(*(field.take(chains, axis=-1) for field in self))  # type: ignore[arg-type]
 
     def replace_where(self, accepted: Bools, other: "Slabs") -> None:
-        for own, new in zip(self[:-1], other[:-1], strict=True):
-            np.copyto(own, new, where=accepted)
+        """Give the accepted chains the other's slabs, in place."""
+        for field, new in zip(self[:-1], other[:-1], strict=True):
+            np.copyto(field, new, where=accepted)
         self.sides[:] += (other.sides - self.sides) * accepted.view(np.int8)  # unlike a masked copy, this uses SIMD
 
 
@@ -52,13 +53,15 @@ class Stratum(NamedTuple):
 
 class SlabPrior:
     def __init__(self, rows: Floats) -> None:
-        """The rows (T, rank) have independent columns."""
-        self.rows, self.columns = np.ascontiguousarray(rows), rows.T.copy()
+        """Take rows (T, rank) whose columns are independent."""
+        self.rows = np.ascontiguousarray(rows)
+        self.columns = rows.T.copy()
         self.n_rows, self.rank = rows.shape
 
     def draw(self, count: int, stream: Stream, stratum: Stratum) -> Slabs:
-        """Independent draws within a stratum, by rejection."""
-        batches, found = [], 0
+        """Draw independently within a stratum, by rejection."""
+        batches = []
+        found = 0
         while found < count:
             size = min(max(DRAWN_CELLS // self.n_rows, 8), max(count, 256))
             anchors = _below(self.n_rows, self.rank * size, stream).reshape(self.rank, size)
@@ -74,16 +77,18 @@ class SlabPrior:
         return log_volumes(slab_factors(self.columns, sides), sides)
 
     def swap_anchors(self, slabs: Slabs, tries: int, stream: Stream) -> Floats:
-        """Metropolis steps on the anchors given the normal, in place. No slab changes, so no label is read.
+        """Take Metropolis steps on the anchors given the normal, in place. No slab changes, so no label is read.
 
         Returns the anchors' factors, which the proposals may be given until the next swap.
         """
         factors = self._factors(slabs.anchors)
-        count, density = len(slabs.sizes), _log_densities(factors, slabs.normals)
+        count = len(slabs.sizes)
+        density = _log_densities(factors, slabs.normals)
         for place in _below(self.rank, tries, stream):
             anchors = slabs.anchors.copy()
             anchors[place] = _below(self.n_rows, count, stream)
-            proposed = _log_densities(new := self._factors(anchors), slabs.normals)
+            new = self._factors(anchors)
+            proposed = _log_densities(new, slabs.normals)
             accepted = np.log(uniforms(stream, count)) < proposed - density
             np.copyto(slabs.anchors, anchors, where=accepted)
             np.copyto(density, proposed, where=accepted)
@@ -91,14 +96,14 @@ class SlabPrior:
         return factors
 
     def turn(self, slabs: Slabs, step: float, stream: Stream, factors: Floats | None = None) -> Proposal:
-        """A Crank-Nicolson step of the anchors' margins, which is reversible for the prior."""
+        """Propose a Crank-Nicolson step of the anchors' margins, which is reversible for the prior."""
         factors = self._factors(slabs.anchors) if factors is None else factors
         margins = crank_nicolson(_lengthened(_unit(standardized(factors, slabs.normals)), stream), step, stream)[0]
         turned = _unit(unstandardized(factors, margins))
         return self._cut(slabs.anchors, turned, slabs.sizes), np.zeros(len(slabs.sizes))
 
     def steer(self, slabs: Slabs, step: float, stream: Stream, factors: Floats | None = None) -> Proposal:
-        """A Crank-Nicolson step that is reversible for a Gaussian fitted to the normals, each given a χ length."""
+        """Propose a Crank-Nicolson step, reversible for a Gaussian fitted to the normals, each given a χ length."""
         factors = self._factors(slabs.anchors) if factors is None else factors
         old = _lengthened(slabs.normals, stream)
         mean = old.mean(axis=1, keepdims=True)
@@ -110,14 +115,14 @@ class SlabPrior:
         return self._cut(slabs.anchors, _unit(new), slabs.sizes), log_ratio
 
     def resize(self, slabs: Slabs, step: float, stream: Stream, factors: Floats | None = None) -> Proposal:
-        """A symmetric step of k, of a length that is log-uniform up to `step` times T."""
-        lots = 2 * uniforms(stream, len(slabs.sizes)) - 1
-        sizes = slabs.sizes + (np.sign(lots) * (2 + step * self.n_rows) ** np.abs(lots)).astype(np.int64)
+        """Propose a symmetric step of k, of a length that is log-uniform up to `step` times T."""
+        draws = 2 * uniforms(stream, len(slabs.sizes)) - 1
+        sizes = slabs.sizes + (np.sign(draws) * (2 + step * self.n_rows) ** np.abs(draws)).astype(np.int64)
         sizes = np.where((sizes >= 0) & (sizes <= self.n_rows), sizes, slabs.sizes)
         return self._cut(slabs.anchors, slabs.normals, sizes), np.zeros(len(sizes))
 
     def depths(self, slabs: Slabs, row: int, side: float) -> Floats:
-        """How far a row lies inside each expert's halfspace for `side`: positive just where it is certain of that."""
+        """Return how far a row lies inside each expert's halfspace for `side`: positive just where it is in it."""
         beyond = side * self.rows[row] @ slabs.normals - slabs.half_widths
         return np.where(slabs.sides[row] == side, np.maximum(beyond, 1e-300), 0.0)
 
@@ -129,7 +134,7 @@ class SlabPrior:
 
 
 def _log_densities(factors: Floats, directions: Floats) -> Floats:
-    """Of unit normals w given their anchors, on the sphere and up to a constant: det R / |Rw|^d."""
+    """Return log (det R / |Rw|^d): up to a constant, the log density of unit normals w given their anchors."""
     return log_determinants(factors) - len(directions) / 2 * np.log(squared_norms(standardized(factors, directions)))
 
 
@@ -147,7 +152,7 @@ def _lengthened(directions: Floats, stream: Stream) -> Floats:
 
 
 def _principal_axes(centred: Floats) -> tuple[Floats, Floats]:
-    """By SVD, since a cone of separators can be too thin for a covariance. No spread is left at zero."""
+    """Find axes and positive spreads by SVD, since a cone of separators can be too thin for a covariance."""
     rank, count = centred.shape
     axes, found, _ = np.linalg.svd(centred, full_matrices=count < rank)
     spreads = np.r_[found, np.zeros(rank - len(found))]

@@ -14,29 +14,34 @@ LEAST_COLUMN_NORM = 1e-140  # the squares of a shorter column's residual would u
 
 @compiled
 def factorize(columns: Floats, rows: Ints, work: Floats, factor: Floats) -> None:
-    """Rᵀ by modified Gram-Schmidt, whose R is as accurate as Householder's.
+    """Set `factor` to Rᵀ for these rows of `columns` (rank, T), by modified Gram-Schmidt.
 
     A column that depends on the earlier ones gets a diagonal entry that Q does not multiply. So θ's prior is proper,
     and the margins in the slab are as they would be without it.
     """
-    rank, count = len(columns), len(rows)
+    rank = len(columns)
+    count = len(rows)
     units = work[: rank * count].reshape(rank, count)
     for j in range(rank):
-        own, column = units[j], columns[j]
+        unit = units[j]
+        column = columns[j]
         for i in range(count):
-            own[i] = column[np.uint64(rows[i])]
-        norm = math.sqrt(dot(own, own))
+            unit[i] = column[np.uint64(rows[i])]
+        norm = math.sqrt(dot(unit, unit))
         for k in range(j):
             earlier = units[k]
-            factor[j, k] = along = dot(earlier, own)
+            along = dot(earlier, unit)
+            factor[j, k] = along
             for i in range(count):
-                own[i] -= along * earlier[i]
-        residual, scale = math.sqrt(dot(own, own)), 0.0
+                unit[i] -= along * earlier[i]
+        residual = math.sqrt(dot(unit, unit))
+        scale = 0.0
         if norm < LEAST_COLUMN_NORM:
             factor[j, j] = math.sqrt(max(count, 1))
         elif residual < LEAST_RESIDUAL * norm:
             factor[j, j] = norm
         else:
-            factor[j, j], scale = residual, 1 / residual
+            factor[j, j] = residual
+            scale = 1 / residual
         for i in range(count):
-            own[i] *= scale
+            unit[i] *= scale

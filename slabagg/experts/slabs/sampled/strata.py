@@ -19,10 +19,16 @@ from slabagg.numerics.arrays import Floats
 from slabagg.numerics.stream import new_stream
 from slabagg.settings import Settings
 
-CHAIN_WORK, FEWEST_CHAINS, MOST_CHAINS = 1e6, 128, 1024  # in a stratum; the first in chains × rows × dimension
-POPULATION_CHAINS, CHAINS_PER_DIMENSION = 64, 8
-FEWEST_POPULATIONS, MOST_POPULATIONS = 2, 32  # in a stratum; their disagreement measures the error
-PILOT_BATCH, MOST_PILOT_BATCHES, PILOT_WORK = 256, 16, 2e9  # the last in draws × rows × dimension²
+CHAIN_WORK = 1e6  # chains × rows × dimension, in a stratum
+FEWEST_CHAINS = 128
+MOST_CHAINS = 1024
+POPULATION_CHAINS = 64
+CHAINS_PER_DIMENSION = 8
+FEWEST_POPULATIONS = 2  # in a stratum; their disagreement measures the error
+MOST_POPULATIONS = 32
+PILOT_BATCH = 256
+MOST_PILOT_BATCHES = 16
+PILOT_WORK = 2e9  # draws × rows × dimension²
 FEWEST_PILOT_DRAWS = 8  # in a stratum, so that rejection finds its first chains
 MOST_STRATA = 6
 LEAST_VOLUME_RATIO = 1000  # between the ends of a stratum
@@ -34,7 +40,7 @@ def default_chains(n_rows: int, rank: int) -> int:
 
 
 def find_strata(prior: SlabPrior) -> list[Stratum]:
-    """Ranges of volume that a pilot sample of the prior reaches. They depend on neither the labels nor the seed.
+    """Find ranges of volume that a pilot sample of the prior reaches. They depend on neither labels nor seed.
 
     θ's prior allows margins of about T, so a slab stands in for those up to T times thinner. One stratum holds the
     slabs of ordinary rows, one all wider slabs, and each of the others a factor of T below.
@@ -42,7 +48,8 @@ def find_strata(prior: SlabPrior) -> list[Stratum]:
     stream = new_stream("pilot")
     batches = int(np.clip(PILOT_WORK / PILOT_BATCH / prior.n_rows / prior.rank**2, 1, MOST_PILOT_BATCHES))
     volumes = np.concatenate([prior.volumes(prior.draw(PILOT_BATCH, stream, Stratum()).sides) for _ in range(batches)])
-    ordinary, width = _ordinary_volume(prior.rows), math.log(max(prior.n_rows, LEAST_VOLUME_RATIO))
+    ordinary = _ordinary_volume(prior.rows)
+    width = math.log(max(prior.n_rows, LEAST_VOLUME_RATIO))
     edges: list[float] = []
     for edge in [*np.arange(ordinary - width, volumes.min(), -width)[::-1], ordinary + width / 2]:
         below = np.count_nonzero((volumes < edge) & (volumes >= (edges[-1] if edges else -np.inf)))
@@ -55,7 +62,7 @@ def find_strata(prior: SlabPrior) -> list[Stratum]:
 
 
 def _ordinary_volume(rows: Floats) -> float:
-    """Of the full slab, once its long rows are shortened."""
+    """Return the log volume of the full slab, once its long rows are shortened."""
     lengths = np.abs(rows).max(axis=1, keepdims=True)
     longest = ORDINARY_LENGTH * np.median(lengths[lengths > 0])
     shortened = SlabPrior(rows * (longest / np.maximum(lengths, longest)))
@@ -70,11 +77,14 @@ def _stratum_name(low: float, high: float) -> str:
 
 
 def sampled_groups(X: Floats, frame: Frame, settings: Settings, mass: float) -> list[Group]:
-    """The strata have equal mass. Each shares `settings.particles` chains among its populations."""
+    """Make the populations. The strata have equal mass, and each has `settings.particles` chains in all."""
     assert settings.particles
     prior = SlabPrior(Span.independent(frame).columns(X, LONGEST_ENTRY))
     least = min(settings.particles, max(POPULATION_CHAINS, CHAINS_PER_DIMENSION * prior.rank))
     count = min(max(settings.particles // least, FEWEST_POPULATIONS), MOST_POPULATIONS)
-    own, strata = replace(settings, particles=max(settings.particles // count, least)), find_strata(prior) * count
+    settings = replace(settings, particles=max(settings.particles // count, least))
+    strata = find_strata(prior) * count
     strata.sort(key=lambda stratum: -stratum.low)
-    return [Population(X, prior, stratum, own, mass / len(strata), number) for number, stratum in enumerate(strata)]
+    return [
+        Population(X, prior, stratum, settings, mass / len(strata), number) for number, stratum in enumerate(strata)
+    ]

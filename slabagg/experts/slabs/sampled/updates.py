@@ -33,12 +33,14 @@ class Reference(NamedTuple):
 
 def update_factors(columns: Floats, inside: Bools, chains: Ints, factors: Floats) -> Bools:
     """Write these chains' factors, given `inside` (all chains, T). False for those left alone, which need a QR."""
-    lengths, rank = np.abs(columns).max(axis=0), len(columns)
+    lengths = np.abs(columns).max(axis=0)
+    rank = len(columns)
     held = 2 * inside[chains].sum(axis=0, dtype=np.int32) >= len(chains)
     if np.count_nonzero(held) < 2 * rank:  # the slabs have little in common
         held[:] = True
     long = lengths > LONG_ROW * np.median(lengths[held])
-    rows, factor = np.flatnonzero(held & ~long), np.zeros((rank, rank))
+    rows = np.flatnonzero(held & ~long)
+    factor = np.zeros((rank, rank))
     factorize(columns, rows, np.empty(rank * len(rows)), factor)
     whitened = _solve_lower(factor, columns)
     long |= ~(np.einsum("ij,ij->i", whitened, whitened) <= LONG_ROW**2)
@@ -47,20 +49,26 @@ def update_factors(columns: Floats, inside: Bools, chains: Ints, factors: Floats
 
 @compiled
 def _update(reference: Reference, columns: Floats, inside: Bools, chains: Ints, factors: Floats) -> Bools:
-    whitened, held, long, rank = reference.whitened, reference.held, reference.long, len(columns)
-    shared, done = _gram(whitened, np.flatnonzero(held)), np.zeros(len(chains), np.bool_)
-    long_rows, rows, n_held = np.flatnonzero(long), np.empty(len(held), np.int64), np.count_nonzero(held)
-    others, short = ~(held | long), ~long
+    """Do the work of `update_factors`, as the module describes it."""
+    _, whitened, held, long = reference
+    rank = len(columns)
+    n_held = np.count_nonzero(held)
+    shared = _gram(whitened, np.flatnonzero(held))
+    long_rows = np.flatnonzero(long)
+    short = ~long
+    others = ~(held | long)
+    rows = np.empty(len(held), np.int64)
+    done = np.zeros(len(chains), np.bool_)
     for n, p in enumerate(chains):
-        own = inside[p]
-        leaving = _listed(held, own, False, rows)
+        in_slab = inside[p]
+        leaving = _listed(held, in_slab, False, rows)
         if 2 * len(leaving) < n_held:
             lost = _gram(whitened, leaving)
-            gram = shared + _gram(whitened, _listed(others, own, True, rows))
+            gram = shared + _gram(whitened, _listed(others, in_slab, True, rows))
             magnitude = np.trace(gram)
             gram -= lost
         else:
-            gram = _gram(whitened, _listed(short, own, True, rows))
+            gram = _gram(whitened, _listed(short, in_slab, True, rows))
             magnitude = np.trace(gram)
         root = cholesky(gram)
         # The sum's rounding is in proportion to `magnitude`, and its least eigenvalue is at least 1 / |C⁻¹|².
@@ -69,7 +77,8 @@ def _update(reference: Reference, columns: Floats, inside: Bools, chains: Ints, 
         factor = reference.factor @ root
         if not _independent(factor):
             continue
-        done[n], joining = True, long_rows[inside[p][long_rows]]
+        done[n] = True
+        joining = long_rows[in_slab[long_rows]]
         if len(joining):
             stacked = np.empty((rank, rank + len(joining)))
             for j in range(rank):
@@ -86,7 +95,7 @@ def _update(reference: Reference, columns: Floats, inside: Bools, chains: Ints, 
 
 @compiled
 def _listed(among: Bools, inside: Bools, wanted: bool, rows: Ints) -> Ints:
-    """`np.flatnonzero(among & (inside == wanted))` without a branch, as a view of `rows`."""
+    """Return `np.flatnonzero(among & (inside == wanted))` without a branch, as a view of `rows`."""
     count = np.uint64(0)
     for i in range(len(among)):
         rows[count] = i
@@ -96,9 +105,10 @@ def _listed(among: Bools, inside: Bools, wanted: bool, rows: Ints) -> Ints:
 
 @compiled
 def _gram(whitened: Floats, rows: Ints) -> Floats:
-    """Σuuᵀ over these rows."""
+    """Sum uuᵀ over these rows of `whitened` (T, rank)."""
     rank = whitened.shape[1]
-    total, tile = np.zeros((rank, rank)), np.empty((UPDATE_TILE_ROWS, rank))
+    total = np.zeros((rank, rank))
+    tile = np.empty((UPDATE_TILE_ROWS, rank))
     for start in range(0, len(rows), UPDATE_TILE_ROWS):
         count = min(UPDATE_TILE_ROWS, len(rows) - start)
         for i in range(count):
@@ -111,6 +121,7 @@ def _gram(whitened: Floats, rows: Ints) -> Floats:
 
 @compiled
 def _independent(factor: Floats) -> bool:
+    """Tell whether each diagonal entry of a lower factor stands clear of the rounding of its row."""
     for j in range(len(factor)):
         square = 0.0
         for k in range(j + 1):
@@ -122,20 +133,23 @@ def _independent(factor: Floats) -> bool:
 
 @compiled
 def _solve_lower(factor: Floats, columns: Floats) -> Floats:
-    """The rows L⁻¹x (T, rank), by substitution, which is backward stable however thin the slab is."""
+    """Return the rows L⁻¹x (T, rank), by substitution, which is backward stable however thin the slab is."""
     rank, n_rows = columns.shape
-    solved, tile = np.empty((n_rows, rank)), np.empty((rank, UPDATE_TILE_ROWS))
+    solved = np.empty((n_rows, rank))
+    tile = np.empty((rank, UPDATE_TILE_ROWS))
     for start in range(0, n_rows, UPDATE_TILE_ROWS):
         count = min(UPDATE_TILE_ROWS, n_rows - start)
         for j in range(rank):
-            own, column = tile[j], columns[j, start : start + count]
+            entries = tile[j]
+            column = columns[j, start : start + count]
             for i in range(count):
-                own[i] = column[i]
+                entries[i] = column[i]
             for k in range(j):
-                earlier, along = tile[k], factor[j, k]
+                earlier = tile[k]
+                along = factor[j, k]
                 for i in range(count):
-                    own[i] -= along * earlier[i]
+                    entries[i] -= along * earlier[i]
             for i in range(count):
-                own[i] /= factor[j, j]
-            solved[start : start + count, j] = own[:count]
+                entries[i] /= factor[j, j]
+            solved[start : start + count, j] = entries[:count]
     return solved
