@@ -127,26 +127,27 @@ def _cell_terms(values: Floats, columns: np.ndarray) -> Words:
     This is multilinear hashing. A product carries a difference only upward, so each bit needs a low place in one of the
     two words: round numbers differ only in their top bits, and timestamps only in their bottom ones.
     """
-    bits, reversed_bits = _both_ways(values)
+    bits = _bits(values)
     multipliers, reversed_multipliers = _multipliers(columns)
-    return bits * multipliers + reversed_bits * reversed_multipliers
+    return bits * multipliers + bits.byteswap() * reversed_multipliers
 
 
 def _sum_dense_cells(X: Floats, columns: Ints) -> Words:
     """Sum `_cell_terms` over each row of a matrix, without forming them."""
-    bits, reversed_bits = _both_ways(X)
+    bits = _bits(X)
     multipliers, reversed_multipliers = _multipliers(columns)
-    return np.einsum("ij,j->i", bits, multipliers) + np.einsum("ij,j->i", reversed_bits, reversed_multipliers)
+    sums = np.einsum("ij,j->i", bits, multipliers)
+    return sums + np.einsum("ij,j->i", bits.byteswap(inplace=True), reversed_multipliers)
 
 
-def _both_ways(values: Floats) -> tuple[Words, Words]:
-    unsigned_zeros = values + 0.0  # -0.0 + 0.0 is 0.0
-    return unsigned_zeros.view("<u8"), unsigned_zeros.view(">u8").astype(np.uint64)
+def _bits(values: Floats) -> Words:
+    """Copy the values as their bits, with one pattern for both zeros: -0.0 + 0.0 is 0.0."""
+    return (values + 0.0).view(np.uint64)
 
 
 def _multipliers(columns: np.ndarray) -> tuple[Words, Words]:
     words = _mix(columns.astype(np.uint64))
-    return words | np.uint64(1), words.view(">u8").astype(np.uint64) | np.uint64(1)
+    return words | np.uint64(1), words.byteswap() | np.uint64(1)
 
 
 def _mix(words: Words) -> Words:

@@ -14,7 +14,6 @@ from slabagg.design.standardization import LARGEST_ENTRY, standardize
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
 from slabagg.numerics.givens import Triangle
 
-TAME_NORM = WILD_NORM
 CONTRAST_SPREAD = 0.01  # two columns this close correlate at 0.9999
 SPAN_KEYS = ("intercept", "features", "centre", "scale")
 
@@ -103,6 +102,3 @@ class Span:
 def long_row_factors(Z: Floats) -> Floats:
     """Return for each row the factor, nearly always 1, that keeps it from rounding the others out of a Gram matrix."""
     return WILD_NORM / np.sqrt(np.maximum(np.einsum("ij,ij->i", Z, Z), WILD_NORM**2))
-
-
-taming = long_row_factors

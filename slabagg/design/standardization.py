@@ -6,6 +6,7 @@ from slabagg.design.moments import ColumnMoments
 from slabagg.design.rounding import constant_columns, may_hold_residues, without_residues
 from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.centring import centred
 
 SAMPLE_ROWS = 4096  # that medians are read from
 WINSOR_FENCE = 10.0  # in median deviations
@@ -18,15 +19,11 @@ def standardize(X: Floats, centre: Floats, scale: Floats, first: Floats, longest
 
     A row with an entry over `longest_entry` is shortened without being turned, or with `clip` only that entry is.
     """
-    Z = np.empty((len(X), len(first) + len(scale)))
-    Z[:, : len(first)] = first
-    entries = Z[:, len(first) :]
-    with np.errstate(all="ignore"):
-        np.subtract(X, centre, out=entries)
-        entries /= scale
-    if Z.max(initial=0.0) <= longest_entry and Z.min(initial=0.0) >= -longest_entry:
+    Z, is_short = centred(X, centre, scale, first, longest_entry)
+    if is_short:
         return Z
 
+    entries = Z[:, len(first) :]
     long = np.flatnonzero(~(np.abs(entries) <= longest_entry).all(axis=1))  # with any NaN, which is inf / inf
     limit = longest_entry if clip else 1e300
     entries[long] = np.clip(np.nan_to_num(entries[long]), -limit, limit)

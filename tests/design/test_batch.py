@@ -50,4 +50,4 @@ def test_rows_in_memory_are_cut_and_thinned_without_a_dense_copy():
     rows = ArrayRows(Design.of_sparse(matrix), y)
     assert [len(chunk.y) for chunk in rows.chunks()] == [2048] * 4 + [808]
     theta = np.arange(1e6)
-    assert np.allclose(labelled_rows(rows, stride=3).design.matvec(theta), matrix[::6] @ theta)
+    assert np.allclose(labelled_rows(rows).design.matvec(theta), matrix[::2] @ theta)

@@ -17,6 +17,7 @@ class Ridge(SingleForecast):
     key = "ridge"
     family = "ridge"
     n_experts = 1
+    is_cheap = True
     stored = SingleForecast.stored | {"cells": "cells"}
 
     def __init__(

@@ -26,6 +26,7 @@ class RidgeLadder(SingleForecast):
 
     key = "ridge_ladder"
     family = "ladder"
+    is_cheap = True
     stored = SingleForecast.stored | {"cells": "cells", "products": "products", "origin": "origin", "fixed": "is_fixed"}
     n_experts = len(RIDGE_GEOMETRIES) * len(LOG_PRIOR)
 
@@ -82,6 +83,8 @@ class RidgeLadder(SingleForecast):
     def mixture(self) -> RidgeMixture:
         """Mix the rungs exactly, given at least one label."""
         return self.rungs.mix(self.products, self.n_labels)
+
+    _mixture = mixture
 
     def coefficients(self) -> Coefficients:
         return self.rungs.coefficients(self.mixture(), self.origin)

@@ -27,7 +27,6 @@ class RidgeMixture(NamedTuple):
     mean: Floats
     precision: Floats  # in units of the noise, at the posterior's mean log-penalty
     noise_variance: float
-    penalty: Floats  # (slopes,): the prior's part of that precision
 
 
 @dataclass(frozen=True)
@@ -75,16 +74,7 @@ class RidgeRungs:
         gram = products[:-1, :-1]
         precision = gram + np.diag(np.r_[np.zeros(first), penalty] + 100 * RESIDUAL_ROUNDING * np.diag(gram))
         noise_variance = float((weights * residuals).sum()) / max(n_labels - first, 1)
-        return RidgeMixture(log_weights, mean, precision, noise_variance, penalty)
-
-    def prior_on(self, span: Span, mixture: RidgeMixture) -> Triangle:
-        """Return the mixture's penalty on as few columns as span the design."""
-        first = int(span.intercept)
-        places = first + np.searchsorted(self.span.features, span.features)
-        to_coordinates = (self.basis[places, first:] * self.spreads**2).T  # spread × axis, for each axis
-        prior = Triangle.ridge(span.width)
-        prior.learn(np.pad(to_coordinates, ((0, 0), (first, 0))), np.zeros(len(self.spreads)), mixture.penalty)
-        return prior
+        return RidgeMixture(log_weights, mean, precision, noise_variance)
 
     def in_columns(self, theta: Floats, origin: float) -> Floats:
         """Convert θ to the span's columns, from coordinates for a response that had `origin` taken from it."""
@@ -107,6 +97,3 @@ def shortened_products(U: Floats, y: Floats) -> Floats:
     """Return labelled rows' cross-products. A very long row is scaled down with its label, which adds no bias."""
     factors = long_row_factors(U)
     return cross_products(U if (factors == 1).all() else U * factors[:, None], y * factors)
-
-
-tamed_products = shortened_products
