@@ -294,6 +294,7 @@ def test_every_dialect_reads_back_as_one_select_with_the_names_as_they_were(tmp_
         assert "the 'town\"" in {column.name for column in tree.find_all(sqlglot.exp.Column)}
         assert ("my db", "rows") in {(source.db, source.name) for source in tree.find_all(sqlglot.exp.Table)}
         assert "${" not in file.read_text()
+        assert len(list(tree.find(sqlglot.exp.Greatest, sqlglot.exp.Max).find_all(sqlglot.exp.Column))) <= 3
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

@@ -114,6 +114,10 @@ class _Query:
         query = self._select(outputs, list(aliases))
         for name, step in self._steps:
             query = query.with_(name, as_=step, copy=False)
+        # No operand of these is NULL, so they may treat it as the dialect does. sqlglot would emulate another rule.
+        ignores_nulls = getattr(sqlglot.Dialect.get_or_raise(self._dialect), "LEAST_GREATEST_IGNORES_NULLS", True)
+        for extreme in query.find_all(exp.Greatest, exp.Least):
+            extreme.set("ignore_nulls", ignores_nulls)
         return query
 
     def _add_step(self, title: str, columns: dict[str, Node], kept: dict[str, Node] | None = None) -> None:
@@ -269,7 +273,7 @@ def _number_effects(name: str, term: NumberTerm, index: int) -> list[Node]:
         effects.append(_case([(is_gap, _literal(term.gap_effect[index]))], _literal(0)))
     for low, high, slope in term.ramps:
         at_least_low = _greatest([_filled(name, term), _literal(low)])
-        clipped = exp.Least(this=at_least_low, expressions=[_literal(high)], ignore_nulls=True)
+        clipped = exp.Least(this=at_least_low, expressions=[_literal(high)])
         effects.append(_times(_literal(slope[index]), _minus(clipped, low)))
     return effects
 
@@ -304,7 +308,7 @@ def _sum(addends: list[Node]) -> Node:
 
 
 def _greatest(values: list[Node]) -> Node:
-    return _nested(values, lambda group: exp.Greatest(this=group[0], expressions=group[1:], ignore_nulls=True))
+    return _nested(values, lambda group: exp.Greatest(this=group[0], expressions=group[1:]))
 
 
 def _nested(operands: list[Node], combine: Callable[[list[Node]], Node]) -> Node:
