@@ -50,7 +50,7 @@ def export(
         raise InputError("--dialect, --table and --keep are for SQL: leave them out, or end --out in .sql")
     model = Model.read(Place.of(model_folder))
     target = output_file(out, model_folder, overwrite, is_export)
-    formula = Formula.of(model)
+    formula = Formula.of(model, has_matrices=suffix == "onnx")
     if suffix == "sql":
         dialect = dialect or DIALECTS[0]
         table = DEFAULT_TABLE if table is None else table

@@ -10,7 +10,6 @@ from scipy.special import entr
 
 from slabagg.design.batch import Batch
 from slabagg.losses import loss_class
-from slabagg.models.calibration import CALIBRATION_GROUPS as CALIBRATION_GROUPS
 from slabagg.models.calibration import RANKED_BINS, area_under_curve, calibration_groups, ranked_outcomes
 from slabagg.models.decisions import confusion_matrix, decide, rates_by_class
 from slabagg.models.model import Model

@@ -11,7 +11,6 @@ from slabagg.design.batch import Design
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
 from slabagg.losses import loss_class
-from slabagg.models.kinds import PREDICTORS as PREDICTORS
 from slabagg.models.kinds import read_predictor
 from slabagg.models.predictor import Classifier, Predictor
 from slabagg.numerics.arrays import Floats
@@ -66,8 +65,6 @@ class Model:
             raise InputError("the model was fitted without an offset, so it takes none")
         if offset is None and self.encoding.offset is not None and len(X):
             raise InputError("the model was fitted with an offset, so it needs one")
-        if not hasattr(self.predictor, "score") and self.predictor.kind not in ("blend", "posteriors"):
-            function = _of_either(function)
         rows = ArrayRows(X, np.empty(len(X)), offset=offset)
         with one_blas_thread():
             if not len(X):
@@ -109,12 +106,6 @@ class Model:
     @classmethod
     def of_files(cls, files: Files) -> "Model":
         return cls.read(MemoryPlace.holding(files, "the model"))
-
-
-def _of_either(function: Any) -> Any:
-    """The paper's conversions take dense rows, until they have moved to the one calling convention."""
-    takes_offset = "offset" in function.__code__.co_varnames
-    return function if takes_offset else lambda design, offset: function(design.dense)
 
 
 def _model_of_result(result: Place) -> Place:

@@ -1,6 +1,7 @@
 """Exports are run on SQLite, DuckDB, PostgreSQL and onnxruntime, and must give the columns of `predict`."""
 
 import datetime as dt
+import json
 import re
 import sqlite3
 import sys
@@ -174,11 +175,11 @@ def predicted(tmp_path):
     return predicted
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, atol=1e-11):
     assert list(found) == list(expected)
     for name, values in expected.items():
         if isinstance(values[0], float):
-            np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-11)
+            np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=atol)
         else:
             assert found[name] == values
 
@@ -269,8 +270,20 @@ def test_sqlite_takes_no_absent_column_for_a_string(models, exported):
 
 
 @pytest.mark.parametrize("runtime", ["onnx"])
+@pytest.mark.parametrize(
+    "flags", ["", "--curves --offset known", "--loss hinge --margin 2 --offset known", "--no-intercept"]
+)
+def test_onnx_averages_over_posteriors_exactly(flags, exported, predicted, tmp_path, capsys):
+    table = customers(50).select(["age", "bill", TOWN, "sex", "known", "ill"])
+    model = fit(table, tmp_path / "fitted", "--label", "ill", *flags.split())
+    assert json.loads((model / "model.json").read_text())["predictor"] == "blend"
+    assert_same(exported(model, NEW), predicted(model, NEW), atol=1e-9)
+    assert "nearest" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("runtime", ["sqlite"])
 @pytest.mark.parametrize("flags", ["", "--curves --offset known", "--loss hinge", "--prior paper"])
-def test_an_averaged_model_is_exported_within_the_stated_difference(flags, exported, predicted, tmp_path, capsys):
+def test_sql_has_an_averaged_model_within_the_stated_difference(flags, exported, predicted, tmp_path, capsys):
     X, y = load_breast_cancer(return_X_y=True)
     table = pa.table({f"x{number}": X[:, number] for number in (0, 1, 2, 4, 7)} | {"known": X[:, 8], "y": y})
     model = fit(table[::6], tmp_path / "fitted", "--label", "y", *flags.split())

@@ -1,10 +1,10 @@
-"""A model as arithmetic on its input columns, which each format then spells in its own way.
+"""A model as arithmetic on its input columns, which each format then spells in its way.
 
-    score = (constant + Σ terms) × shortening + offset
-
-Every coefficient has one value for each of the K scores, where K is 1 unless there are three or more classes.
+The score is a sum of terms, plus any offset. Every coefficient has one value for each of the K scores, where K is 1
+unless there are three or more classes.
 """
 
+import math
 import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
@@ -18,11 +18,14 @@ from slabagg.errors import InputError
 from slabagg.losses import loss_class
 from slabagg.losses.interface import probability_floor
 from slabagg.models.affine import AffinePredictor, LinearScore
-from slabagg.models.export.nearest import SIMULATED_ROWS, affine_form
+from slabagg.models.blend import Blend
+from slabagg.models.export.nearest import SIMULATED_ROWS, Difference, affine_form
 from slabagg.models.model import Model
+from slabagg.models.posteriors import PosteriorAverage
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.tables import arrow
 from slabagg.tables.cells import MISSING_WORDS, fold, shown
+from slabagg.tables.encoding import Encoding
 from slabagg.tables.limits import MOST_COLUMNS
 from slabagg.tables.schema.columns import UNSEEN_GAP, CategoryColumn, NumberColumn
 from slabagg.tables.schema.labels import Labels
@@ -117,49 +120,68 @@ class CategoryTerm:
         return typed | spellings
 
 
-@dataclass(frozen=True)
-class Formula:
+class TermSum(NamedTuple):
+    """(constant + Σ terms) × min(1, longest_entry / the largest |x - centre| / scale among the numbers)."""
+
     terms: list[NumberTerm | CategoryTerm]
     constant: Floats
-    longest_entry: float | None  # shortening is min(1, longest_entry / the largest |x - centre| / scale)
+    longest_entry: float | None  # None if rows are not shortened
+
+
+class Averaged(NamedTuple):
+    """The posteriors that a small table's score is averaged with."""
+
+    standardized: TermSum  # its K values are the frame's [1, (x - centre) / scale], before any shortening
+    experts: PosteriorAverage
+    share: float
+
+
+@dataclass(frozen=True)
+class Formula:
+    score: TermSum
     offset: str | None  # its column
     link: Link
     limits: tuple[float, float]  # for Link.CLIP
     floor: float  # under each class's probability
     labels: Labels | None
+    averaged: Averaged | None
     notices: list[str]  # they hold no text from the data
 
     @classmethod
-    def of(cls, model: Model) -> "Formula":
+    def of(cls, model: Model, has_matrices: bool = False) -> "Formula":
+        """Return the formula for a format. Only one that `has_matrices` can afford to average over posteriors."""
         encoding = model.encoding
         if len(encoding.inputs) > MOST_COLUMNS:
             raise InputError(
                 f"a sparse matrix of {len(encoding.inputs):,} columns cannot be exported, as the limit is "
                 f"{MOST_COLUMNS:,}: multiply it by the column `model` of coefficients.parquet instead"
             )
-        predictor, difference = affine_form(model)
         notices = []
-        if difference:
-            subject = "probability" if model.gives_probabilities else "score"
-            notices.append(
-                f"The model averages over posteriors, so this is its nearest linear score. The largest difference in "
-                f"{subject} from predict is {difference.largest:.2g}, and the mean {difference.mean:.2g}, on "
-                f"{SIMULATED_ROWS:,} simulated rows with the training rows' centre and covariance. Rows unlike those "
-                "may differ more."
-            )
+        averaged = None
+        blend = _default_blend(model)
+        if blend and has_matrices:
+            predictor = blend.affine
+            averaged = _averaged(encoding, blend)
+        else:
+            predictor, difference = affine_form(model)
+            if difference:
+                notices.append(_describe(difference, model))
+            if blend:
+                notices.append("An export to .onnx gives the numbers of predict exactly.")
         offset = encoding.offset
         if offset == "":
             offset = "offset"
             notices.append("The model was fitted with an offset from Python, which is read from a column named offset.")
             if offset in encoding.columns:
                 raise InputError("the offset has no column, and 'offset' is a feature: give fit its column's name")
-        score = predictor.score
-        shortens = score.shortens_rows and score.longest_entry < OVERFLOW_GUARD
-        terms, constant = _terms(model, score)
+        score = _term_sum(encoding, predictor.score, model.settings.margin)
         link, limits = _link(model, predictor)
         floor = 2 * probability_floor(predictor.n_rows) / max(encoding.n_scores, 2)
-        longest_entry = score.longest_entry if shortens else None
-        return cls(terms, constant, longest_entry, offset, link, limits, floor, encoding.labels, notices)
+        return cls(score, offset, link, limits, floor, encoding.labels, averaged, notices)
+
+    @property
+    def terms(self) -> list[NumberTerm | CategoryTerm]:
+        return self.score.terms
 
     @property
     def input_names(self) -> list[str]:
@@ -173,6 +195,30 @@ class Formula:
         return [*self.labels.probability_columns, "prediction"]
 
 
+def _default_blend(model: Model) -> Blend | None:
+    """Return the predictor if it is a blend, but not one of format 2 that treats rows off the span apart."""
+    predictor = model.predictor
+    return predictor if isinstance(predictor, Blend) and predictor.experts.settings.prior == "adaptive" else None
+
+
+def _averaged(encoding: Encoding, blend: Blend) -> Averaged:
+    frame = blend.experts.frame
+    identity = np.eye(1 + encoding.n_features)
+    identity[0, 0] = 1.0 if frame.intercept else 0.0
+    standardized = _term_sum(encoding, LinearScore(frame.centre, frame.scale, identity, math.inf), 1.0)
+    return Averaged(standardized, blend.experts, blend.experts_share)
+
+
+def _describe(difference: Difference, model: Model) -> str:
+    subject = "probability" if model.gives_probabilities else "score"
+    return (
+        "The model averages over posteriors, so this is its nearest linear score. The largest difference in "
+        f"{subject} from predict is {difference.largest:.2g}, and the mean {difference.mean:.2g}, on "
+        f"{SIMULATED_ROWS:,} simulated rows with the training rows' centre and covariance. Real rows that lie far "
+        "out can differ more."
+    )
+
+
 def _link(model: Model, predictor: AffinePredictor) -> tuple[Link, tuple[float, float]]:
     if model.encoding.labels is None:
         return Link.CLIP, predictor.limits
@@ -183,10 +229,9 @@ def _link(model: Model, predictor: AffinePredictor) -> tuple[Link, tuple[float, 
     return Link.SOFTMAX if model.encoding.labels.many else Link.LOGIT, predictor.limits
 
 
-def _terms(model: Model, score: LinearScore) -> tuple[list[NumberTerm | CategoryTerm], Floats]:
-    """Return a term for each input, and the constant, which takes the centres of all features but the numbers."""
-    encoding = model.encoding
-    slopes = model.settings.margin * np.atleast_2d(score.slopes).T  # (features, K)
+def _term_sum(encoding: Encoding, score: LinearScore, unit: float) -> TermSum:
+    """Return unit × score, with a term for each input. The constant takes the centres of all features but numbers."""
+    slopes = unit * np.atleast_2d(score.slopes).T  # (features, K)
     zero_points = np.zeros(len(slopes))  # each feature's value where it adds nothing to its term
     zero_points[encoding.n_features :] = -1.0
     ramps: dict[int, list[Ramp]] = {}
@@ -200,16 +245,18 @@ def _terms(model: Model, score: LinearScore) -> tuple[list[NumberTerm | Category
         if isinstance(column, CategoryColumn):
             terms.append(CategoryTerm(column, missing, _level_effects(column, of_column)))
             continue
-        centre = zero_points[start] = score.centre[start]
+        centre = score.centre[start]
+        zero_points[start] = centre
         gap_effect = of_column[1:].sum(axis=0)
         codes = _missing_codes(column, missing)
         terms.append(
             NumberTerm(column, codes, centre, score.scale[start], of_column[0], gap_effect, ramps.get(start, []))
         )
-    constant = model.settings.margin * np.atleast_2d(score.theta)[:, 0] + (zero_points - score.centre) @ slopes
+    constant = unit * np.atleast_2d(score.theta)[:, 0] + (zero_points - score.centre) @ slopes
     if not np.isfinite(constant).all():
         raise InputError("the model cannot be exported, as its coefficients overflow in the data's units: rescale them")
-    return terms, constant
+    shortens = score.shortens_rows and score.longest_entry < OVERFLOW_GUARD
+    return TermSum(terms, constant, score.longest_entry if shortens else None)
 
 
 def _level_effects(column: CategoryColumn, slopes: Floats) -> Floats:

@@ -1,14 +1,15 @@
-"""A formula as an ONNX graph in doubles. Within it, values are (n, 1) or (n, K); its inputs and outputs are (n,)."""
+"""A formula as an ONNX graph in doubles. Within it, values are (n, K); its inputs and outputs are (n,)."""
 
 import math
-from typing import Any
 
 import numpy as np
 import onnx
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto, helper
 
 from slabagg.errors import InputError
-from slabagg.models.export.formula import LARGEST_EXPONENT, CategoryTerm, Formula, Link, NumberTerm
+from slabagg.models.export.formula import CategoryTerm, Formula, Link, NumberTerm, TermSum
+from slabagg.models.export.onnx_posteriors import positive_vote
+from slabagg.models.export.tensors import Graph, Tensor
 from slabagg.tables.cells import listed, shown
 
 OPSETS = {"": 20, "ai.onnx.ml": 2}  # 20 is the first with regular expressions
@@ -27,16 +28,16 @@ def to_onnx(formula: Formula) -> tuple[bytes, list[str]]:
         raise InputError(f"over {MOST_ONNX_COEFFICIENTS:,} coefficients do not fit in ONNX: use coefficients.parquet")
     if not formula.input_names:
         raise InputError("a model that uses no column cannot be exported to ONNX, which counts rows by its inputs")
-    graph = _Graph(formula)
+    writer = _Writer(formula)
     notices = []
-    if graph.matched_exactly:
+    if writer.matched_exactly:
         notices.append(
-            f"There are too many levels in {listed(graph.matched_exactly)} to match them whatever their case and "
+            f"There are too many levels in {listed(writer.matched_exactly)} to match them whatever their case and "
             "spacing, so they must be spelled as in training."
         )
     opsets = [helper.make_opsetid(domain, version) for domain, version in OPSETS.items()]
     model = helper.make_model(
-        helper.make_graph(graph.nodes, "slabagg", graph.inputs, graph.outputs, graph.constants),
+        writer.graph.finished(),
         opset_imports=opsets,
         ir_version=IR_VERSION,
         producer_name="slabagg",
@@ -51,125 +52,103 @@ def metadata_entry(key: str, value: str) -> bytes:
     return bytes(onnx.ModelProto(metadata_props=[entry]).SerializeToString())
 
 
-class _Graph:
-    """Each method adds nodes, and returns the name of their result."""
-
+class _Writer:
     def __init__(self, formula: Formula) -> None:
         self._formula = formula
-        self._prefix = "_"  # of every name within the graph
-        while any(name.startswith(self._prefix) for name in formula.input_names):
-            self._prefix += "_"
-        self.nodes: list[onnx.NodeProto] = []
-        self.constants: list[onnx.TensorProto] = []
-        self.inputs = [_declared_input(term) for term in formula.terms]
-        self.outputs: list[onnx.ValueInfoProto] = []
+        self.graph = Graph(formula.input_names)
         self.matched_exactly: list[str] = []
-        self._axis = self._constant(np.array([1]))
+        self._cells = [self._read(term) for term in formula.terms]  # numbers (n, 1), and rows of effects (n,)
+        self._offset: Tensor | float = 0.0
         if formula.offset is not None:
-            self.inputs.append(_declared(formula.offset, TensorProto.DOUBLE, "Added to the score."))
+            self._offset = self.graph.input(formula.offset, TensorProto.DOUBLE, "Added to the score.").as_column()
         links = {Link.CLIP: self._clipped, Link.LOGIT: self._logistic, Link.SOFTMAX: self._softmax}
-        links[formula.link](self._scores())
+        links[formula.link](self._sum(formula.score) + self._offset)
 
-    def _scores(self) -> str:
-        formula = self._formula
-        numbers = [term for term in formula.terms if isinstance(term, NumberTerm)]
-        score = self._constant(formula.constant[None])
-        for term in formula.terms:
-            if isinstance(term, CategoryTerm):
-                score = self._apply("Add", score, self._apply("Gather", term.effects, self._row_of_effects(term)))
-        if numbers:
-            score = self._with_numbers(score, numbers)
-        if formula.offset is not None:
-            score = self._apply("Add", score, self._apply("Unsqueeze", formula.offset, self._axis))
-        return score
+    def _read(self, term: NumberTerm | CategoryTerm) -> Tensor:
+        return self._row_of_effects(term) if isinstance(term, CategoryTerm) else self._number(term)
 
-    def _with_numbers(self, score: str, terms: list[NumberTerm]) -> str:
-        """Add the terms of all columns of numbers at once, and shorten the score of a row that lies far out."""
-        cells = self._apply("Concat", *map(self._number, terms), axis=1)
-        is_gap = self._apply("IsNaN", cells)
-        filled = self._apply("Where", is_gap, np.array([term.column.fill for term in terms]), cells)
-        centred = self._apply("Sub", filled, np.array([term.centre for term in terms]))
-        score = self._add_product(score, centred, [term.slope for term in terms])
-        gaps = self._apply("Cast", is_gap, to=TensorProto.DOUBLE)
-        score = self._add_product(score, gaps, [term.gap_effect for term in terms])
-        if ramps := [(place, *ramp) for place, term in enumerate(terms) for ramp in term.ramps]:
-            places, lows, highs, slopes = map(np.array, zip(*ramps, strict=True))
-            curved = self._apply("Gather", filled, places, axis=1)
-            clipped = self._apply("Min", self._apply("Max", curved, lows), highs)
-            score = self._add_product(score, self._apply("Sub", clipped, lows), slopes)
-        if self._formula.longest_entry is None:
-            return score
-        limit = np.array(self._formula.longest_entry)
-        entries = self._apply("Div", self._apply("Abs", centred), np.array([term.scale for term in terms]))
-        longest = self._apply("Max", self._apply("ReduceMax", entries, self._axis), limit)
-        return self._apply("Mul", score, self._apply("Div", limit, longest))
-
-    def _add_product(self, score: str, matrix: str, coefficients: Any) -> str:
-        return self._apply("Add", score, self._apply("MatMul", matrix, np.array(coefficients)))
-
-    def _number(self, term: NumberTerm) -> str:
+    def _number(self, term: NumberTerm) -> Tensor:
         """Return the input less its origin, with NaN for a gap."""
-        term.check_resolution(math.ulp(term.column.shift), "a double in ONNX")
-        cell = self._apply("Unsqueeze", term.column.name, self._axis)
+        column = term.column
+        term.check_resolution(math.ulp(column.shift), "a double in ONNX")
+        meaning = "Days since 1970 in UTC" if column.is_date else "A number"
+        cell = self.graph.input(column.name, TensorProto.DOUBLE, f"{meaning}, or NaN for no value.").as_column()
         for code in term.missing_codes:
-            cell = self._apply("Where", self._apply("Equal", cell, np.array(code)), np.array(np.nan), cell)
-        return self._apply("Sub", cell, np.array(term.column.shift)) if term.column.shift else cell
+            cell = cell.apply("Equal", code).choose(math.nan, cell)
+        return cell - column.shift if column.shift else cell
 
-    def _row_of_effects(self, term: CategoryTerm) -> str:
+    def _row_of_effects(self, term: CategoryTerm) -> Tensor:
         """Return the row of a text that is exactly a level, and else that of the level that it is like."""
-        name = term.column.name
+        text = self.graph.input(term.column.name, TensorProto.STRING, "A level, or the empty string for no value.")
         levels = term.levels
-        rows = term.rows_of(levels).tolist()
-        encoder = {"keys_strings": levels, "values_int64s": rows, "default_int64": -1}
-        exact = self._apply("LabelEncoder", name, domain="ai.onnx.ml", **encoder) if levels else np.array(-1)
         is_short = sum(map(len, levels)) <= MOST_PATTERN_CHARACTERS
         patterns = _patterns(term.loose_spellings()) if is_short else {}
         if not patterns or sum(map(len, patterns)) > MOST_PATTERN_CHARACTERS:
-            self.matched_exactly.append(name)
+            self.matched_exactly.append(term.column.name)
             patterns = _patterns(dict.fromkeys(term.gap_spellings(), term.gap))
-        is_exact = self._apply("GreaterOrEqual", exact, np.array(0))
-        return self._apply("Where", is_exact, exact, self._matching_row(name, patterns, term.unseen))
+        alike = _matching_row(text, patterns, term.unseen)
+        if not levels:
+            return alike
+        table = {"keys_strings": levels, "values_int64s": term.rows_of(levels).tolist(), "default_int64": -1}
+        exact = text.apply("LabelEncoder", domain="ai.onnx.ml", **table)
+        return (exact < 0).choose(alike, exact)
 
-    def _matching_row(self, name: str, patterns: dict[str, int], unseen: int) -> str:
-        """Return the row of the pattern that matches, or `unseen`.
+    def _sum(self, total: TermSum) -> Tensor:
+        score = self.graph.constant(total.constant[None])
+        terms = []
+        numbers = []
+        for term, cell in zip(total.terms, self._cells, strict=True):
+            if isinstance(term, CategoryTerm):
+                score += self.graph.apply("Gather", term.effects, cell)
+            else:
+                terms.append(term)
+                numbers.append(cell)
+        if not terms:
+            return score
 
-        ONNX has no portable way to lower a text's case, and a regular expression answers only yes or no. So there is
-        one for each bit of unseen - row, which holds all the patterns that set that bit.
-        """
-        row = self._constant(np.array(unseen))
-        for bit in range(unseen.bit_length()):
-            if chosen := [pattern for pattern, index in patterns.items() if (unseen - index) >> bit & 1]:
-                pattern = f"(?i){WHITE_SPACE}*(?:{'|'.join(chosen)}){WHITE_SPACE}*"
-                matches = self._apply(
-                    "Cast", self._apply("RegexFullMatch", name, pattern=pattern), to=TensorProto.INT64
-                )
-                row = self._apply("Sub", row, self._apply("Mul", matches, np.array(1 << bit)))
-        return row
+        cells = self.graph.apply("Concat", *numbers, axis=1)
+        is_gap = cells.apply("IsNaN")
+        filled = is_gap.choose([term.column.fill for term in terms], cells)
+        centred = filled - [term.centre for term in terms]
+        score += centred @ [term.slope for term in terms]
+        score += is_gap.cast(TensorProto.DOUBLE) @ [term.gap_effect for term in terms]
+        if ramps := [(place, *ramp) for place, term in enumerate(terms) for ramp in term.ramps]:
+            places, lows, highs, slopes = zip(*ramps, strict=True)
+            score += (filled.apply("Gather", places, axis=1).clip(lows, highs) - lows) @ slopes
+        if total.longest_entry is None:
+            return score
+        return score * (centred / [term.scale for term in terms]).shortening(total.longest_entry)
 
-    def _clipped(self, score: str) -> None:
+    def _blended(self, vote: Tensor) -> Tensor:
+        """Return the score's vote for the positive class, averaged with that of any posteriors."""
+        if self._formula.averaged is None:
+            return vote
+        standardized, experts, share = self._formula.averaged
+        return vote * (1 - share) + positive_vote(experts, self._sum(standardized), self._offset) * share
+
+    def _clipped(self, score: Tensor) -> None:
         low, high = self._formula.limits
         if math.isfinite(low) or math.isfinite(high):
-            score = self._apply("Clip", score, np.array(low), np.array(high))
-        self._output("prediction", TensorProto.DOUBLE, "Squeeze", score, self._axis)
+            score = score.apply("Clip", low, high)
+        if self._formula.averaged:  # a hinge score is its vote, stretched to the limits
+            score = self._blended((score - low) / (high - low)) * (high - low) + low
+        self.graph.output("prediction", TensorProto.DOUBLE, score.as_vector())
 
-    def _logistic(self, score: str) -> None:
-        score = self._apply("Squeeze", score, self._axis)
-        clipped = self._apply("Clip", score, np.array(-LARGEST_EXPONENT), np.array(LARGEST_EXPONENT))
-        total_odds = self._apply("Add", self._apply("Exp", self._apply("Neg", clipped)), np.array(1.0))
-        share = self._apply("Div", np.array(1 - 2 * self._formula.floor), total_odds)
-        self._output(self._formula.output_names[0], TensorProto.DOUBLE, "Add", share, np.array(self._formula.floor))
-        self._output_class(self._apply("Cast", self._apply("Greater", score, np.array(0.0)), to=TensorProto.INT64))
+    def _logistic(self, score: Tensor) -> None:
+        floor = self._formula.floor
+        probability = (self._blended(score.logistic()) * (1 - 2 * floor) + floor).as_vector()
+        self.graph.output(self._formula.output_names[0], TensorProto.DOUBLE, probability)
+        self._output_class((probability > 0.5).cast(TensorProto.INT64))
 
-    def _softmax(self, scores: str) -> None:
+    def _softmax(self, scores: Tensor) -> None:
         *names, _ = self._formula.output_names
         floor = self._formula.floor
-        shares = self._apply("Mul", self._apply("Softmax", scores, axis=1), np.array(1 - floor * len(names)))
-        probabilities = self._apply("Add", shares, np.array(floor))
+        probabilities = scores.apply("Softmax", axis=1) * (1 - floor * len(names)) + floor
         for index, name in enumerate(names):
-            self._output(name, TensorProto.DOUBLE, "Gather", probabilities, np.array(index), axis=1)
-        self._output_class(self._apply("ArgMax", scores, axis=1, keepdims=0))
+            self.graph.output(name, TensorProto.DOUBLE, probabilities.apply("Gather", index, axis=1))
+        self._output_class(scores.apply("ArgMax", axis=1, keepdims=0))
 
-    def _output_class(self, position: str) -> None:
+    def _output_class(self, position: Tensor) -> None:
         assert self._formula.labels
         classes = self._formula.labels.classes
         if None in classes:
@@ -177,35 +156,22 @@ class _Graph:
         values = np.array(classes)
         if values.dtype.kind not in "bif":
             values = np.array(list(map(str, classes)), object)
-        self._output("prediction", helper.np_dtype_to_tensor_dtype(values.dtype), "Gather", values, position)
-
-    def _output(self, name: str, kind: int, operator: str, *operands: str | np.ndarray, **attributes: Any) -> None:
-        self._apply(operator, *operands, **attributes)
-        self.nodes[-1].output[0] = name
-        self.outputs.append(_declared(name, kind))
-
-    def _apply(self, operator: str, *operands: str | np.ndarray, **attributes: Any) -> str:
-        """Add a node, whose operands are names or constants."""
-        names = [operand if isinstance(operand, str) else self._constant(operand) for operand in operands]
-        result = f"{self._prefix}{operator}{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, names, [result], **attributes))
-        return result
-
-    def _constant(self, values: np.ndarray) -> str:
-        name = f"{self._prefix}constant{len(self.constants)}"
-        self.constants.append(numpy_helper.from_array(values, name))
-        return name
+        kind = helper.np_dtype_to_tensor_dtype(values.dtype)
+        self.graph.output("prediction", kind, self.graph.apply("Gather", values, position))
 
 
-def _declared_input(term: NumberTerm | CategoryTerm) -> onnx.ValueInfoProto:
-    if isinstance(term, CategoryTerm):
-        return _declared(term.column.name, TensorProto.STRING, "A level, or the empty string for no value.")
-    meaning = "Days since 1970 in UTC" if term.column.is_date else "A number"
-    return _declared(term.column.name, TensorProto.DOUBLE, f"{meaning}, or NaN for no value.")
+def _matching_row(text: Tensor, patterns: dict[str, int], unseen: int) -> Tensor:
+    """Return the row of the pattern that matches, or `unseen`.
 
-
-def _declared(name: str, kind: int, meaning: str = "") -> onnx.ValueInfoProto:
-    return helper.make_tensor_value_info(name, kind, ["n"], meaning)
+    ONNX has no portable way to lower a text's case, and a regular expression answers only yes or no. So there is one
+    for each bit of unseen - row, which holds all the patterns that set that bit.
+    """
+    row = text.graph.constant(unseen)
+    for bit in range(unseen.bit_length()):
+        if chosen := [pattern for pattern, index in patterns.items() if (unseen - index) >> bit & 1]:
+            pattern = f"(?i){WHITE_SPACE}*(?:{'|'.join(chosen)}){WHITE_SPACE}*"
+            row -= text.apply("RegexFullMatch", pattern=pattern).cast(TensorProto.INT64) * (1 << bit)
+    return row
 
 
 def _patterns(spellings: dict[str, int]) -> dict[str, int]:

@@ -31,6 +31,7 @@ class SqlDialect(NamedTuple):
     spaced: str  # a text with each run of white space as one space
     fence: str | None = None  # a step that the planner may not merge into the next, which would repeat its work
     forbidden: str = r"\x00"  # in a name
+    greatest_ignores_null: bool = True
 
 
 SQL_DIALECTS = {
@@ -52,6 +53,7 @@ SQL_DIALECTS = {
         "REPLACE(REPLACE(REPLACE(REPLACE(x, CHAR(9), ' '), CHAR(10), ' '), CHAR(13), ' '), CHAR(160), ' '), "
         "' ', CHAR(32, 31)), CHAR(31, 32), ''), CHAR(31), '')",
         fence="SELECT 1 LIMIT -1 OFFSET 0",
+        greatest_ignores_null=False,
     ),
     "spark": SqlDialect(
         "NULLIF(CAST(x AS DOUBLE), CAST('NaN' AS DOUBLE))",
@@ -63,6 +65,7 @@ SQL_DIALECTS = {
         "UNIX_MICROS(CAST(x AS TIMESTAMP)) / 86400e6",
         r"REGEXP_REPLACE(x, '[\\s\\x{a0}]+', ' ')",
         forbidden=r"[\x00-\x1f`\\]",
+        greatest_ignores_null=False,
     ),
 }
 
@@ -115,9 +118,8 @@ class _Query:
         for name, step in self._steps:
             query = query.with_(name, as_=step, copy=False)
         # No operand of these is NULL, so they may treat it as the dialect does. sqlglot would emulate another rule.
-        ignores_nulls = getattr(sqlglot.Dialect.get_or_raise(self._dialect), "LEAST_GREATEST_IGNORES_NULLS", True)
         for extreme in query.find_all(exp.Greatest, exp.Least):
-            extreme.set("ignore_nulls", ignores_nulls)
+            extreme.set("ignore_nulls", self._templates.greatest_ignores_null)
         return query
 
     def _add_step(self, title: str, columns: dict[str, Node], kept: dict[str, Node] | None = None) -> None:
@@ -175,7 +177,7 @@ class _Query:
         terms = dict(zip(inputs, formula.terms, strict=True))
         keys = {name: _keys_by_row(term) for name, term in terms.items() if isinstance(term, CategoryTerm)}
         scores = {}
-        for index, constant in enumerate(formula.constant):
+        for index, constant in enumerate(formula.score.constant):
             addends = [exp.cast(_literal(constant), "double")]
             for name, term in terms.items():
                 if isinstance(term, CategoryTerm):
@@ -183,8 +185,8 @@ class _Query:
                 else:
                     addends += _number_effects(name, term, index)
             score = _sum(addends)
-            if formula.longest_entry is not None:
-                score = _times(_parenthesized(score), _shortening(terms, formula.longest_entry))
+            if formula.score.longest_entry is not None:
+                score = _times(_parenthesized(score), _shortening(terms, formula.score.longest_entry))
             if formula.offset is not None:
                 score = exp.Add(this=score, expression=exp.column("x_offset"))
             scores[f"score_{index + 1}"] = score
