@@ -38,7 +38,7 @@ def export(
     from slabagg.cli import display
     from slabagg.cli.outputs import job_notices, output_file
     from slabagg.models.export.files import is_export, onnx_content, sql_content, write_export
-    from slabagg.models.export.formula import Formula
+    from slabagg.models.export.formula import ModelFormula
     from slabagg.models.model import Model
     from slabagg.places import Place
     from slabagg.tables.cells import listed
@@ -50,7 +50,7 @@ def export(
         raise InputError("--dialect, --table and --keep are for SQL: leave them out, or end --out in .sql")
     model = Model.read(Place.of(model_folder))
     target = output_file(out, model_folder, overwrite, is_export)
-    formula = Formula.of(model, has_matrices=suffix == "onnx")
+    formula = ModelFormula.of(model, has_matrices=suffix == "onnx")
     if suffix == "sql":
         dialect = dialect or DIALECTS[0]
         table = DEFAULT_TABLE if table is None else table

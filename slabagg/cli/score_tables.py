@@ -13,6 +13,8 @@ MOST_CLASSES_IN_MATRIX = 6  # more would not fit a terminal's line
 
 def show_scores(scores: dict[str, Any], dataset: Dataset) -> None:
     heading = f"{dataset.source.name}: scores for {shown(dataset.label)} on {counted(scores['rows'], 'labelled row')}"
+    if "trials" in scores:
+        heading += f" with {_count(scores['trials'])} trials"
     if "weight_column" in scores:
         heading += f", weighted by {shown(scores['weight_column'])}"
     if "base_rate" in scores:
@@ -67,7 +69,8 @@ def show_calibration(scores: dict[str, Any]) -> None:
         [_figure(group["predicted"]), _figure(group["observed"]), _count(group["rows"])]
         for group in scores["calibration"]
     ]
-    show_table([*headings, "weight" if "weight_column" in scores else "rows"], rows, has_names=False)
+    unweighted = "trials" if "trials" in scores else "rows"
+    show_table([*headings, "weight" if "weight_column" in scores else unweighted], rows, has_names=False)
 
 
 def _count(value: float) -> str:

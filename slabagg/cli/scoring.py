@@ -63,6 +63,7 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
     model = _read_model(model_folder, flags)
     scorer = Scorer(model, flags["threshold"], flags["explain"])
     target = output_predictions(out, data, overwrite)
+    scores: dict[str, Any] | None
     optional = () if quiet else outcome_columns(model.encoding)
     with ExitStack() as stack:
         stage = stack.enter_context(staged_folder(target, PARTS)) if names_a_folder(out) else None
@@ -73,14 +74,15 @@ def predict(model_folder: str, data: str, out: str, overwrite: bool, quiet: bool
             )
         display.notify(dataset.notices)
         scorer.check_kept(dataset.kept)
-        labelled = dataset if quiet else _with_any_labels(dataset, text)
+        labelled, n_labelled = (dataset, 0) if quiet else _with_any_labels(dataset, text)
         write = predict_to_parts if stage else predict_to_file
         with progress.showing("Predicting"):
-            if labelled.n_rows == dataset.n_rows:
-                scores = write(scorer, labelled, stage or target, progress.of_rows(dataset.n_rows))
-            else:  # a group of trials is one prediction, but two rows to score
+            if labelled.trials:  # a group of trials has one prediction, but is scored as two rows
                 write(scorer, dataset, stage or target, progress.of_rows(dataset.n_rows))
                 scores = evaluate_model(model, labelled, progress.of_rows(labelled.n_rows), scorer.threshold)
+                scores["rows"] = n_labelled
+            else:
+                scores = write(scorer, labelled, stage or target, progress.of_rows(dataset.n_rows))
     display.notify(job_notices(target))
     if scores:
         show_scores(scores, labelled)
@@ -124,10 +126,11 @@ def evaluate(model_folder: str, data: str, out: str | None, overwrite: bool, qui
         with progress.showing(f"Reading {data}"):
             dataset = open_scoring(data, model.encoding, (), text, mapper=placement.mapper(), optional=optional)
         display.notify(dataset.notices)
-        dataset = _with_labels(dataset, text, needs_weight=bool(flags["weight"]))
+        dataset, n_labelled = _with_labels(dataset, text, needs_weight=bool(flags["weight"]))
         display.notify(dataset.notices)
         with progress.showing("Predicting"):
             scores = evaluate_model(model, dataset, progress.of_rows(dataset.n_rows), flags["threshold"])
+    scores["rows"] = n_labelled  # a group of trials counts once
     if not quiet:
         show_scores(scores, dataset)
         show_decisions(scores, dataset)
@@ -151,8 +154,8 @@ def _read_model(folder: str, flags: dict[str, Any]) -> "Model":
     return replace(model, encoding=replace(model.encoding, **named))
 
 
-def _with_labels(dataset: "Dataset", text: TextOptions, needs_weight: bool) -> "Dataset":
-    """Return the rows with their labels and weights, with notices about those that do not count."""
+def _with_labels(dataset: "Dataset", text: TextOptions, needs_weight: bool) -> tuple["Dataset", int]:
+    """Return the rows with their labels and weights, and how many count. Notices tell of the others."""
     from slabagg.tables.cells import counted, shown
     from slabagg.tables.outcomes import has_column, outcome_columns, with_outcomes
 
@@ -172,21 +175,21 @@ def _with_labels(dataset: "Dataset", text: TextOptions, needs_weight: bool) -> "
     if count < dataset.source.n_rows:
         lacking = "no label or no weight" if dataset.has_weights else "no label"
         dataset.notices.append(f"the scores leave out {counted(dataset.source.n_rows - count, 'row')} with {lacking}")
-    return dataset
+    return dataset, count
 
 
-def _with_any_labels(dataset: "Dataset", text: TextOptions) -> "Dataset":
-    """Return the rows with their labels if these can be scored, and else as they are: nothing stops predictions."""
+def _with_any_labels(dataset: "Dataset", text: TextOptions) -> tuple["Dataset", int]:
+    """Return the same if the labels can be scored, and else the rows as they are: nothing stops predictions."""
     from slabagg.cli.display import notify
     from slabagg.tables.outcomes import has_column, outcome_columns, with_outcomes
 
     label = outcome_columns(dataset.encoding)[0]
     if not has_column(dataset, label) or label in dataset.inputs:
-        return dataset
+        return dataset, 0
     try:
         labelled, count = with_outcomes(dataset, text)
     except InputError as error:
         notify([f"the predictions are not scored: {error}"])
-        return dataset
+        return dataset, 0
     notify(labelled.notices)
-    return labelled if count else dataset
+    return labelled if count else dataset, count

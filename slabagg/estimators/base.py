@@ -195,12 +195,12 @@ class ModelEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Read a pickle of this or any earlier release. A parameter that it lacks gets its default."""
         parameters = inspect.signature(type(self)).parameters.values()
-        vars(self).update({one.name: one.default for one in parameters if one.default is not one.empty})
+        self.__dict__.update({one.name: one.default for one in parameters if one.default is not one.empty})
         files = stored_files(state["_model"]) if "_model" in state else state.get(PICKLED_FILES)
         if files is not None:
             self._adopt(Model.of_files(files), named="feature_names_in_" in state)
         left_out = (*DERIVED_FROM_MODEL, PICKLED_FILES, "_estimates")  # release 0.2.0 had the last
-        vars(self).update({name: value for name, value in state.items() if name not in left_out})
+        self.__dict__.update({name: value for name, value in state.items() if name not in left_out})
 
     @property
     def _repr_html_(self) -> Callable[[], str]:

@@ -161,7 +161,7 @@ def _encoding(folder: MemoryPlace, encoding: dict[str, Any]) -> dict[str, Any]:
         sds = vars(encoding["inputs"])["sds"]
         (folder / "encoding.parquet").write_table(arrow.table({"sd": sds}))
         return document | {"sparse_columns": len(sds)}
-    columns = [vars(column) for column in encoding["inputs"]]
+    columns: list[Any] = [vars(column) for column in encoding["inputs"]]
     long_lists = [
         arrow.table({"level": column["texts"], "share": column["shares"]}) for column in filter(_is_long, columns)
     ]

@@ -94,7 +94,7 @@ class AffinePredictor:
     def of_span(cls, settings: Settings, span: Span, theta: Floats, rule: SquaredLoss) -> Self:
         """Return the regression whose θ acts on a span's columns and gives the rule's scaled response."""
         constant = theta[0] if span.intercept else 0.0
-        unscaled = np.r_[rule.unscaled(constant), rule.bound * span.per_feature(theta)]
+        unscaled = np.r_[rule.centre + rule.bound * constant, rule.bound * span.per_feature(theta)]
         scale = np.full(len(span.scale), np.inf)
         scale[span.features] = span.scale[span.features]
         score = LinearScore(span.centre, scale, unscaled, LARGEST_ENTRY)

@@ -21,7 +21,7 @@ FEWEST_RANKED_BINS = 2**12  # for each of many classes, which share RANKED_BINS
 CELLS_PER_MEASURE = 2**19  # enough to be worth a merge
 
 Scores = dict[str, Any]
-Piece = TypeVar("Piece")
+Element = TypeVar("Element")
 
 
 class Outcomes(NamedTuple):
@@ -70,7 +70,10 @@ def evaluate_model(
         total = add_sums(total, sums)
         progress(dataset.part_start(part + 1))
     assert total
-    return scores_of(model, total, dataset.weight, threshold)
+    scores = scores_of(model, total, dataset.weight, threshold)
+    if dataset.trials:
+        scores["trials"] = total.weight if dataset.weight else round(total.weight)
+    return scores
 
 
 def _part_sums(model: Model, dataset: Dataset, threshold: float | None, part: int) -> ScoreSums | None:
@@ -95,9 +98,9 @@ def add_sums(first: ScoreSums | None, second: ScoreSums | None) -> ScoreSums | N
     return first.merge(second) if first and second else first or second
 
 
-def in_runs(pieces: Iterable[Piece], size_of: Callable[[Piece], int], least: int) -> Iterator[list[Piece]]:
+def in_runs(pieces: Iterable[Element], size_of: Callable[[Element], int], least: int) -> Iterator[list[Element]]:
     """Yield consecutive pieces whose sizes just reach `least` together, and then any that are left."""
-    run: list[Piece] = []
+    run: list[Element] = []
     size = 0
     for piece in pieces:
         run.append(piece)

@@ -19,12 +19,11 @@ from slabagg.places import FORMAT_VERSION, MODEL_MARKER, RESULT_MARKER, Place, r
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
 from slabagg.storage.memory_folder import Files, MemoryPlace
-from slabagg.storage.results import read_details, write_tables
+from slabagg.storage.ownership import MODEL_OF_RESULT
+from slabagg.storage.results import read_details, read_model_files, write_tables
 from slabagg.tables import arrow
 from slabagg.tables.encoding import Encoding
 from slabagg.tables.stored_encoding import read_encoding, write_encoding
-
-MODEL_IN_RESULT = "model"  # the folder, within a run's result, of its learner after the last row
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Model:
     def read(cls, folder: Place) -> "Model":
         """Read a model's folder, or the model within a run's result."""
         if (folder / RESULT_MARKER).exists():
-            folder = _model_of_result(folder)
+            folder = MemoryPlace.holding(read_model_files(folder), (folder / MODEL_OF_RESULT).name)
         summary = (folder / MODEL_MARKER).read_json()
         with reading(folder):
             settings = Settings(**summary.pop("settings"))
@@ -106,12 +105,3 @@ class Model:
     @classmethod
     def of_files(cls, files: Files) -> "Model":
         return cls.read(MemoryPlace.holding(files, "the model"))
-
-
-def _model_of_result(result: Place) -> Place:
-    folder = result / MODEL_IN_RESULT
-    if (folder / MODEL_MARKER).exists():
-        return folder
-    if (result / RESULT_MARKER).read_json()["format_version"] < 3:
-        raise InputError(f"{result.name} is the result of an earlier release, which kept no model: run it again")
-    raise InputError(f"{result.name} is the result of a run that keeps no model: use fit for one")

@@ -174,3 +174,19 @@ def test_a_wide_sparse_file_is_scored(call):
 def test_a_model_of_the_first_format_is_scored(capsys):
     assert run_command("evaluate", STORED / "models/default", STORED / "data.csv") == 0
     assert "log loss" in capsys.readouterr().out
+
+
+def test_groups_of_trials_get_one_prediction_each_and_the_scores_of_their_single_trials(call):
+    groups = {"x": [0.0, 1.0, 2.0, 3.0], "hits": [1, 3, 4, 9], "n": [10, 9, 6, 9]}
+    csv.write_csv(pa.table(groups), "groups.csv")
+    trials = [{"x": x, "hits": int(k < hits)} for x, hits, n in zip(*groups.values(), strict=True) for k in range(n)]
+    csv.write_csv(pa.Table.from_pylist(trials), "single.csv")
+    assert call("fit groups.csv --label hits --trials n --out grouped")[0] == 0
+    printed = call("predict grouped groups.csv --threshold 0.3 --out p.csv")[1]
+    assert csv.read_csv("p.csv")["row"].to_pylist() == [0, 1, 2, 3] and "34 trials" in printed
+    for name in "groups", "single":
+        assert call(f"evaluate grouped {name}.csv --threshold 0.3 --out {name}.json")[0] == 0
+    grouped, single = (json.loads(Path(f"{name}.json").read_text()) for name in ("groups", "single"))
+    assert grouped["confusion"] == single["confusion"] and (grouped["rows"], grouped["trials"]) == (4, 34)
+    for key in "log_loss", "auc", "brier", "precision", "base_rate":
+        assert grouped[key] == pytest.approx(single[key])

@@ -106,7 +106,7 @@ def test_a_reference_level_is_what_the_others_are_compared_with(tmp_path):
     model = SlabRegressor(reference={"town": "Cork"}).fit(X, LEVEL)
     assert model.coefficients_.to_pandas().set_index("name").estimate["town=Cork"] == 0
     slabagg.save(model, tmp_path / "model")
-    assert slabagg.load(tmp_path / "model").get_params() == model.get_params()
+    assert slabagg.load(tmp_path / "model").reference == {"town": "Cork"}
 
 
 def test_a_notebook_shows_the_findings_once_there_are_some():

@@ -203,11 +203,14 @@ def models(tmp_path_factory):
     }
     wild = with_first(table, "age", [1e9]).select(["age", "bill", "member"])
     models["wild"] = fit(wild.append_column("y", [table["level"].to_numpy() > 0]), folder / "wild", "--label", "y")
-    return models
+    flags = "--label", "ill", "--ignore", "level,grade", "--curves", "--quiet"
+    pq.write_table(table[:300], folder / "stream.parquet")
+    assert run_command("run", folder / "stream.parquet", "--out", folder / "result", *flags) == 0
+    return models | {"result": folder / "result"}
 
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
-@pytest.mark.parametrize("name", [*MODELS, "wild"])
+@pytest.mark.parametrize("name", [*MODELS, "wild", "result"])
 def test_an_export_gives_the_columns_of_predict(models, name, exported, predicted, capsys):
     assert_same(exported(models[name], NEW), predicted(models[name], NEW))
     assert "nearest" not in capsys.readouterr().err

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from slabagg.errors import InputError
-from slabagg.models.export.formula import Formula
+from slabagg.models.export.formula import ModelFormula
 from slabagg.places import Place
 from slabagg.storage.staging import staged_file
 
@@ -15,7 +15,7 @@ ENDING_BYTES = 65  # a SHA-256 digest in hexadecimal, and a line break
 LARGEST_EXPORT = 2**31
 
 
-def sql_content(formula: Formula, dialect: str, table: str, kept: Sequence[str]) -> bytes:
+def sql_content(formula: ModelFormula, dialect: str, table: str, kept: Sequence[str]) -> bytes:
     with _needing_the_extra():
         from slabagg.models.export.sql import to_sql
     steps = next(csv.reader([table], delimiter="."), [])
@@ -26,7 +26,7 @@ def sql_content(formula: Formula, dialect: str, table: str, kept: Sequence[str])
     return _with_digest(f"{comments}{to_sql(formula, dialect, steps, kept)}\n-- slabagg ".encode())
 
 
-def onnx_content(formula: Formula) -> tuple[bytes, list[str]]:
+def onnx_content(formula: ModelFormula) -> tuple[bytes, list[str]]:
     """Return the file's bytes, and notices beyond the formula's."""
     with _needing_the_extra():
         from slabagg.models.export.onnx_graph import metadata_entry, to_onnx

@@ -67,8 +67,8 @@ class NumberTerm:
 
     def check_resolution(self, resolution: float, of_what: str) -> None:
         """Refuse a column with an origin, if cells that are rounded to `resolution` would change the score."""
-        steepest = np.abs(self.slope) + np.max([np.abs(ramp.slope) for ramp in self.ramps] or [0.0], axis=0)
-        if self.column.origin != Decimal(0) and steepest.max() * resolution > NEGLIGIBLE_SCORE:
+        steepest = np.abs(self.slope).max() + np.abs([ramp.slope for ramp in self.ramps]).max(initial=0.0)
+        if self.column.origin != Decimal(0) and steepest * resolution > NEGLIGIBLE_SCORE:
             raise InputError(
                 f"column {shown(self.column.name)} cannot be exported, since the model uses more of its digits than "
                 f"{of_what} holds: subtract a constant from it, and fit again"
@@ -137,7 +137,7 @@ class Averaged(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Formula:
+class ModelFormula:
     score: TermSum
     offset: str | None  # its column
     link: Link
@@ -148,7 +148,7 @@ class Formula:
     notices: list[str]  # they hold no text from the data
 
     @classmethod
-    def of(cls, model: Model, has_matrices: bool = False) -> "Formula":
+    def of(cls, model: Model, has_matrices: bool = False) -> "ModelFormula":
         """Return the formula for a format. Only one that `has_matrices` can afford to average over posteriors."""
         encoding = model.encoding
         if len(encoding.inputs) > MOST_COLUMNS:

@@ -7,7 +7,7 @@ import onnx
 from onnx import TensorProto, helper
 
 from slabagg.errors import InputError
-from slabagg.models.export.formula import CategoryTerm, Formula, Link, NumberTerm, TermSum
+from slabagg.models.export.formula import CategoryTerm, Link, ModelFormula, NumberTerm, TermSum
 from slabagg.models.export.onnx_posteriors import positive_vote
 from slabagg.models.export.tensors import Graph, Tensor
 from slabagg.tables.cells import listed, shown
@@ -19,7 +19,7 @@ MOST_PATTERN_CHARACTERS = 20_000  # of a column's spellings: RE2 refuses a progr
 WHITE_SPACE = r"[\s\x{a0}]"
 
 
-def to_onnx(formula: Formula) -> tuple[bytes, list[str]]:
+def to_onnx(formula: ModelFormula) -> tuple[bytes, list[str]]:
     """Return the serialized model, and notices."""
     if clashes := [name for name in formula.input_names if not name or name in formula.output_names]:
         raise InputError(f"an ONNX input cannot be named {shown(clashes[0])}: rename that column")
@@ -53,7 +53,7 @@ def metadata_entry(key: str, value: str) -> bytes:
 
 
 class _Writer:
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, formula: ModelFormula) -> None:
         self._formula = formula
         self.graph = Graph(formula.input_names)
         self.matched_exactly: list[str] = []

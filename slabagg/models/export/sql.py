@@ -11,7 +11,7 @@ import sqlglot
 from sqlglot import exp
 
 from slabagg.errors import InputError
-from slabagg.models.export.formula import LARGEST_EXPONENT, CategoryTerm, Formula, Link, NumberTerm
+from slabagg.models.export.formula import LARGEST_EXPONENT, CategoryTerm, Link, ModelFormula, NumberTerm
 from slabagg.tables.cells import shown
 
 Node = Any  # of a sqlglot tree: the name of their common class differs between its releases
@@ -70,7 +70,7 @@ SQL_DIALECTS = {
 }
 
 
-def to_sql(formula: Formula, dialect: str, table: Sequence[str], kept: Sequence[str] = ()) -> str:
+def to_sql(formula: ModelFormula, dialect: str, table: Sequence[str], kept: Sequence[str] = ()) -> str:
     """Return the query. `table` has the steps of the table's name, such as a schema's and then its own."""
     count = sum(_n_coefficients(term) for term in formula.terms)
     if count > MOST_SQL_COEFFICIENTS:
@@ -91,7 +91,7 @@ def _n_coefficients(term: NumberTerm | CategoryTerm) -> int:
 class _Query:
     """Steps of a WITH clause, each a SELECT from the one before. None has more columns than inputs or classes."""
 
-    def __init__(self, formula: Formula, dialect: str, kept: Sequence[str]) -> None:
+    def __init__(self, formula: ModelFormula, dialect: str, kept: Sequence[str]) -> None:
         self._formula = formula
         self._dialect = dialect
         self._templates = SQL_DIALECTS[dialect]
@@ -358,7 +358,7 @@ def _literal(number: float) -> Node:
 def _text(text: str) -> Node:
     if "\0" in text:
         raise InputError(f"the text {shown(text)} holds a NUL, which SQL cannot: rename it")
-    pieces = map(exp.Literal.string, UNSAFE_JOINTS.split(text))
+    pieces: list[Node] = list(map(exp.Literal.string, UNSAFE_JOINTS.split(text)))
     return reduce(lambda left, right: exp.DPipe(this=left, expression=right), pieces)
 
 

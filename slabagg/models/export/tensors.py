@@ -9,7 +9,7 @@ import onnx
 from onnx import helper, numpy_helper
 from scipy.special import erfcx
 
-ERFCX_DEGREE = 20  # of the polynomial in `normal_cdf`, which is then within 1e-13
+ERFCX_DEGREE = 20  # of the polynomial in `normal_cdf`, which is then within 1e-14
 
 
 class Graph:
