@@ -33,31 +33,32 @@ class Group(Stateful, ABC):
     family: str  # shown to the user
     n_experts: int  # at the start
     log_weight: float  # the log of prior × weight, summed over the experts; -inf once none is left
+    is_cheap = False  # then a round costs less than sending its row to an actor, so the group stays with the driver
     starts_asleep = False  # then it neither votes nor learns until `wake`, after which it is played the past
 
     @property
     def is_asleep(self) -> bool:
         return False
 
-    def wake(self, design: Any) -> None:  # noqa: B027
-        """For a group that starts asleep. `design` is what the plan's watch has prepared for it."""
+    def wake(self, waking: Any) -> None:  # noqa: B027
+        """Wake a group that starts asleep, with what the plan's watch has prepared for it."""
 
     @abstractmethod
     def play(self, block: Batch) -> Floats:
         """Predict each round and then learn its label.
 
         Returns (n, 2): the log of prior × weight × prediction, summed over the experts, for the lower and the upper
-        outcome. A row of it depends on no label of its own or a later round, to the last bit, and on how rounds are
+        outcome. A row of it depends on no label of that round or a later one, to the last bit, and on how rounds are
         cut into blocks only through rounding.
         """
 
     def review(self, total_log_weight: float) -> None:  # noqa: B027
-        """Called at fixed label counts with the whole mixture's log-weight. A group far below it may retire."""
+        """Take note of the mixture's log-weight, at fixed label counts. A group far below it may retire."""
 
     @abstractmethod
     def experts(self) -> list[Expert]:
-        """Those whose weight is not zero."""
+        """Return the experts whose weight is not zero."""
 
     def diagnostics(self) -> dict[str, Any]:
-        """JSON-ready facts, which the plan merges over the family's groups."""
+        """Return JSON-ready facts, which the plan merges over the family's groups."""
         return {}

@@ -8,7 +8,9 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.experts.group import Diagnostics, Expert, Group
 from slabagg.numerics.arrays import Floats, State
-from slabagg.numerics.threads import one_blas_thread
+from slabagg.numerics.threads import one_blas_thread, threaded_map
+
+FEWEST_THREADED_ROUNDS = 512  # a shorter block does not repay starting threads
 
 
 class Answer(NamedTuple):
@@ -19,7 +21,7 @@ class Answer(NamedTuple):
 class CatchUp(NamedTuple):
     """In place of a review: the block is only for the groups that started asleep."""
 
-    design: Any = None  # with the first such block, what wakes them
+    waking: Any = None  # with the first such block, what wakes them
 
 
 class GroupReport(NamedTuple):
@@ -35,22 +37,15 @@ class Shard:
 
     def play(self, block: Batch, review: float | CatchUp | None) -> Answer:
         """Pass on the mixture's weight if a review is due, then play the block."""
-        votes: dict[str, Floats] = {}
-        log_weights: dict[int, float] = {}
         with one_blas_thread():
-            for number, group in self.groups.items():
-                if isinstance(review, CatchUp):
-                    if not group.starts_asleep:
-                        continue
-                    if review.design is not None:
-                        group.wake(review.design)
-                elif group.is_asleep:
-                    continue
-                elif review is not None:
-                    group.review(review)
-                own, log_weights[number] = group.play(block), group.log_weight
-                votes[group.family] = np.logaddexp(votes[group.family], own) if group.family in votes else own
-        return Answer(votes, log_weights)
+            playing = {number: group for number, group in self.groups.items() if _prepare(group, review)}
+            mapping = threaded_map if len(block.y) >= FEWEST_THREADED_ROUNDS else map
+            played = list(mapping(lambda group: group.play(block), playing.values()))
+        votes: dict[str, Floats] = {}
+        for group, group_votes in zip(playing.values(), played, strict=True):
+            earlier = votes.get(group.family)
+            votes[group.family] = group_votes if earlier is None else np.logaddexp(earlier, group_votes)
+        return Answer(votes, {number: group.log_weight for number, group in playing.items()})
 
     def states(self) -> dict[int, State]:
         return {number: group.state() for number, group in self.groups.items()}
@@ -61,6 +56,19 @@ class Shard:
 
     def reports(self) -> dict[int, GroupReport]:
         return {number: GroupReport(group.experts(), group.diagnostics()) for number, group in self.groups.items()}
+
+
+def _prepare(group: Group, review: float | CatchUp | None) -> bool:
+    """Wake or review a group if that is due, and say whether it plays the block."""
+    if isinstance(review, CatchUp):
+        if group.starts_asleep and review.waking is not None:
+            group.wake(review.waking)
+        return group.starts_asleep
+    if group.is_asleep:
+        return False
+    if review is not None:
+        group.review(review)
+    return True
 
 
 class Shards(Protocol):
@@ -82,10 +90,12 @@ class LocalShards:
 
     def __init__(self, groups: Sequence[Group]) -> None:
         self._shard = Shard(dict(enumerate(groups)))
-        self.states, self.restore, self.reports = self._shard.states, self._shard.restore, self._shard.reports
+        self.states = self._shard.states
+        self.restore = self._shard.restore
+        self.reports = self._shard.reports
 
     def play(self, block: Batch, review: float | CatchUp | None) -> list[Answer]:
         return [self._shard.play(block, review)]
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """Do nothing, since there is nothing to release."""

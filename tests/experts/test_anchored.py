@@ -12,9 +12,10 @@ from scipy.special import expit, log_expit, ndtri
 from scipy.stats import qmc
 
 from slabagg.design.batch import Batch
+from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.anchored.chains import run_chains
-from slabagg.experts.anchored.design import survey_design
+from slabagg.experts.anchored.design import AnchorDesign
 from slabagg.experts.anchored.family import anchored_groups
 from slabagg.experts.anchored.target import AnchoredParticles, Labelled, MoveEffort
 from slabagg.experts.anchored.tuning import make_target
@@ -198,9 +199,23 @@ def test_a_design_of_zeros_has_no_group():
     assert groups_for(np.zeros((5, 0)))[0].design.rank == 1
 
 
-def test_a_sample_of_a_large_design_keeps_its_rare_directions():
+def test_a_sample_of_a_large_design_keeps_its_rare_directions(monkeypatch):
     X = np.column_stack([np.random.default_rng(0).normal(size=20_000), np.zeros((20_000, 2))])
     X[[7001, 15_002], [1, 2]] = 1
-    design = survey_design(ArrayRows(X, np.zeros(len(X))), True, most_cells=2000)
+    monkeypatch.setattr("slabagg.experts.anchored.design.MOST_CELLS", 2000)
+    rows = ArrayRows(X, np.zeros(len(X)))
+    design = AnchorDesign.of(rows, Frame.of(rows, True))
     assert design.rank == 4 and len(design.candidates) < 520 and not design.complete
     assert {7001, 15_002} <= set(design.positions[design.spanning])
+
+
+def test_the_anchors_span_the_difference_of_two_timestamps_and_learn_from_it():
+    """In microseconds over three years, so that the difference is 3e-13 of either's spread."""
+    rng = np.random.default_rng(0)
+    start, wait = 17e14 + rng.integers(10**14, size=400), rng.integers(100, size=400)
+    X, scores = np.column_stack([start, start + wait]), (wait - 50) / 5
+    y = np.where(rng.random(len(X)) < expit(scores), 1.0, -1.0)
+    groups = groups_for(X, particles=128)
+    assert groups[0].design.rank == Frame.of(ArrayRows(X, y), True).rank == 3
+    up = play(groups, np.arange(len(X)), X, y)
+    assert log_expit(y * scores).sum() - np.log(np.where(y > 0, up, 1 - up)).sum() < 30

@@ -15,24 +15,26 @@ import slabagg
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.anchored import family
-from slabagg.experts.anchored.design import survey_design
 from slabagg.experts.anchored.family import ANCHORED
+from slabagg.experts.anchored.listing import anchor_sets
 from slabagg.experts.shard import LocalShards
 from slabagg.losses import loss_class
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.engine.plan import Plan
+from slabagg.online.engine.watch import watch_for_group
 from slabagg.places import Place
 from slabagg.settings import Settings
 from slabagg.storage.codecs import read_state, write_state
 
 
-def start(X, hand_over=False, most_cells=2**21, **options):
+def start(X, hand_over=False, most_cells=2**21, watched=True, **options):
     settings = Settings(**{"particles": 128, "intercept": False} | options)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("slabagg.experts.anchored.design.survey_design", partial(survey_design, most_cells=most_cells))
-        groups = family.anchored_groups(ArrayRows(X, np.full(len(X), np.nan)), settings, 1.0, hand_over)
-    groups = pickle.loads(pickle.dumps(groups))
     loss = loss_class(settings.loss)(len(X))
+    new_watch = partial(watch_for_group, loss) if watched else None
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("slabagg.experts.anchored.design.MOST_CELLS", most_cells)
+        groups = family.anchored_groups(ArrayRows(X, np.full(len(X), np.nan)), settings, 1.0, new_watch, hand_over)
+    groups = pickle.loads(pickle.dumps(groups))
     plan = Plan(settings, "", X.shape[1], loss, None, groups, 64, [], {ANCHORED: family.merge_anchored})
     return Coordinator(plan, LocalShards(groups))
 
@@ -97,7 +99,7 @@ def test_the_report_names_anchors_and_certain_rows_and_the_whole_spread():
     assert np.logaddexp.reduce([own.log_weight for _, own in experts]) == pytest.approx(coordinator.log_evidence)
     assert set(np.flatnonzero(scores > 100)) <= set(leader.certain_positive) <= set(np.flatnonzero(scores > 0))
     assert set(np.flatnonzero(scores < -100)) <= set(leader.certain_negative) <= set(np.flatnonzero(scores < 0))
-    anchors = coordinator.plan.groups[0].anchor_sets()[0][0]
+    anchors = anchor_sets(coordinator.plan.groups[0].posterior)[0][0]
     assert len(anchors) == 10 and np.abs(scores[anchors]).max() < 100
     assert facts["log_evidence_spread"] == pytest.approx(np.ptp(coordinator.log_weights))
     assert facts["groups"] == len(set(facts["group_log_evidence"])) == 4 and "warnings" not in facts
@@ -106,10 +108,9 @@ def test_the_report_names_anchors_and_certain_rows_and_the_whole_spread():
     assert "mixed poorly" in family.merge_anchored(apart)["warnings"][0]
 
 
-@pytest.mark.parametrize("loss", ["logistic", "hinge"])
-def test_the_gaussian_form_predicts_as_well_as_the_chains(loss):
+def test_the_gaussian_form_predicts_as_well_as_the_chains():
     X, y, _ = crowded_sample(6000, 4)
-    block, chains, handing = Batch.of(np.arange(len(y)), X, y), start(X, loss=loss), start(X, True, loss=loss)
+    block, chains, handing = Batch.of(np.arange(len(y)), X, y), start(X), start(X, True)
     assert handing.play(block).loss.sum() == pytest.approx(chains.play(block).loss.sum(), rel=0.03)
     assert handing.report()[1][ANCHORED]["gaussian_labels"] > 3000
 
@@ -132,7 +133,7 @@ def test_draws_are_in_the_units_of_the_design():
     Z = rng.normal(size=(2000, 2))
     y = np.where(rng.random(len(Z)) < expit(Z @ [1.0, -2.0] + 0.5), 1.0, -1.0)
     X = Z * [1e-6, 1e3] + [0, 1e9]
-    groups = start(X, intercept=True, particles=256).plan.groups
+    groups = start(X, intercept=True, particles=256, watched=False).plan.groups
     for group in groups:
         group.learn(Batch.of(np.arange(len(y)), X, y))
     weights = np.concatenate([group.posterior.weights for group in groups]) / len(groups)

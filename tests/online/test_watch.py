@@ -8,13 +8,16 @@ import pyarrow.parquet as pq
 import pytest
 from commands import run_command
 from quadrature import crowded_sample, logistic_sample
-from scipy.special import log_expit
-from sklearn.linear_model import LogisticRegression
+from scipy.special import expit, log_expit
 
 import slabagg
 from slabagg.design.batch import Batch
 from slabagg.design.rows import ArrayRows
+from slabagg.experts.anchored.design import AnchorDesign
+from slabagg.experts.anchored.family import UNRESOLVED_WARNING
+from slabagg.experts.anchored.sleeping import Waking
 from slabagg.experts.shard import LocalShards
+from slabagg.numerics.arrays import nest, unnest
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.planning.plans import make_plan
 from slabagg.places import Place
@@ -51,7 +54,7 @@ def test_a_woken_run_keeps_the_bound_that_it_would_have_broken_and_says_so(tmp_p
     assert run_command("run", tmp_path / "data.parquet", "--label", "label", "--out", tmp_path / "out") == 0
     result = slabagg.load(tmp_path / "out")
     assert result.summary["regret"] < result.summary["regret_bound"] / 2
-    assert result.experts["family"][0].as_py() == "anchored"
+    assert result.experts["family"][0].as_py() == "anchored" and UNRESOLVED_WARNING not in str(result.summary)
     assert run_command("report", tmp_path / "out") == 0
     said = f"woken after {facts_of(result)['woken_at']} labels"
     assert said in capsys.readouterr().out and said in (tmp_path / "out" / "report.html").read_text()
@@ -63,7 +66,7 @@ def test_until_the_waking_nothing_changes_and_after_it_the_mixture_is_the_one_th
     np.testing.assert_allclose(rounds.issued[: last + 1], unwatched[: last + 1], atol=1e-12)
     plan = make_plan(ArrayRows(X, Y), Settings())
     for group in plan.groups:
-        group.wake(plan.watch.prepare())
+        group.wake(Waking(AnchorDesign.of(plan.watch.rows, plan.watch.frame), coordinator.watch.woken_at))
     plan.watch = None
     awake = Coordinator(plan, LocalShards(plan.groups))
     assert awake.log_evidence == pytest.approx(0, abs=1e-12)
@@ -106,38 +109,72 @@ def test_a_learner_that_takes_rows_in_its_own_order_wakes_them_as_a_run_in_that_
     assert loss == pytest.approx(result.summary["total_loss"], abs=8)
 
 
-@pytest.mark.parametrize("order", ["nearest last", "nearest first", "after ordinary rows"])
-def test_trouble_that_comes_late_is_noticed_within_half_the_bound(order):
-    X, y, scores = crowded_sample(30_000, 3)
-    rows = np.argsort(np.abs(scores) * (-1 if order == "nearest last" else 1))
-    X, y = X[rows], y[rows]
-    if order == "after ordinary rows":
-        X, y = logistic_sample(0, 30_000, [0.0, 1.0, 1.0])
-        X[:15_000, 0], X[15_000:, 0], y[15_000:] = 0, scores[15_000:], np.sign(scores[15_000:])
-    coordinator, rounds = start(X, y, particles=16, intercept=False), Batch.of(0, X, y)
-    watch, past = coordinator.watch, coordinator._past
-    losses = start(X, method="full", intercept=False).play(rounds).loss
-    assert watch.observe(rounds, losses, past.first) > 1000
-    assert watch.checked[1] < 3 * 3 * np.log(np.e * 30_000)
+def test_the_keys_of_the_watch_and_of_the_groups_that_it_wakes_are_pinned(whole):
+    watch = "labels loss lower checks rows_read checked_at checked_regret planned_check coefficients"
+    design = "intercept centre scale columns candidates positions spanning n_rows complete"
+    state = whole[0].state()
+    assert set(unnest("watch", state)) == {*watch.split(), "woken_at", "unresolved"}
+    assert set(unnest("groups/anchored.0/design", state)) == set(design.split())
+    assert set(watch.split()) <= set(unnest("groups/anchored.0/watch", state))
 
 
-@pytest.mark.parametrize("extra", ["nothing", "a repeated column", "a rare dummy"])
-def test_on_ordinary_rows_checks_read_few_of_them_and_the_estimate_is_the_true_regret(extra):
-    X, y = logistic_sample(0, 40_000, [1.0, -2.0, 0.5])
-    X = np.column_stack(
-        [X, {"a repeated column": X[:, 0], "a rare dummy": np.arange(len(y)) % 900 == 899}.get(extra, 0 * y)]
-    )
-    coordinator, rounds = start(X, y), Batch.of(0, X, y)
-    losses = coordinator.play(rounds.cut(0, 30_000)).loss
-    watch, resumed = coordinator.watch, start(X, y)
-    resumed.restore(coordinator.state())
-    count = watch.estimate.labels - watch.estimate.window_rows
-    best = LogisticRegression(C=1e9, tol=1e-10).fit(X[:count], y[:count]).decision_function(X[:count])
-    assert watch.estimate.regret == pytest.approx(losses[:count].sum() + log_expit(y[:count] * best).sum(), abs=3)
-    for own in (coordinator, resumed):
-        own.play(rounds.cut(30_000, 40_000))
-    assert resumed.watch.estimate == watch.estimate
-    assert not watch.woken_at and watch.rows_read < 4000
+@pytest.mark.parametrize("offset", [-10, 300])
+def test_a_state_of_format_2_goes_on_under_the_watch(whole, offset):
+    """Such a state has the run's loss, no lower bound, and no watch in the groups."""
+    first, second, cut = start(), start(), whole[2] + offset
+    first.play(ROUNDS.cut(0, cut))
+    watch = first.watch
+    old = {"checks": watch.checks, "rows_read": watch.rows_read, "woken_at": watch.woken_at}
+    old |= {"checked": [watch.checked_at, watch.checked_regret], "estimate/loss": watch.loss}
+    state = {key: value for key, value in first.state().items() if "watch/" not in key and "misses/" not in key}
+    second.restore(state | nest("watch", {key: np.array(value) for key, value in old.items()}))
+    rest = ROUNDS.cut(cut, 700)
+    assert np.nansum(second.play(rest).loss) == pytest.approx(np.nansum(first.play(rest).loss), abs=8)
+    assert 0 < second.watch.woken_at <= first.watch.woken_at
+
+
+def test_the_experts_wake_rather_than_let_checks_cost_too_much(monkeypatch):
+    X, y = logistic_sample(0, 300, [1.0, -2.0])
+    monkeypatch.setattr("slabagg.online.engine.waking.MOST_READS_PER_LABEL", 1)
+    facts = facts_of(slabagg.run(X, y))
+    assert facts["regret_checks"] == 2 and "too costly" in facts["headline"]
+
+
+def excess_loss(X, y, scores, **options):
+    result = slabagg.run(X, y, **options)
+    return result.summary["total_loss"] + log_expit(y * scores).sum(), result
+
+
+@pytest.mark.parametrize("method", ["auto", "mcmc"])
+def test_chains_that_miss_the_boundary_because_the_nearest_rows_come_first_start_again_from_it(method):
+    X, y, scores = crowded_sample(3000, 4)
+    order = np.argsort(np.abs(scores))
+    options = {"method": method, "particles": 64} if method == "mcmc" else {}
+    excess, result = excess_loss(X[order], y[order], scores[order], **options)
+    assert excess < 0.3 * result.summary["regret_bound"] and facts_of(result)["reseedings"]
+
+
+def test_the_chains_are_called_back_when_thin_rows_follow_the_hand_over():
+    """Those rows cost the Gaussian form only log 2 each."""
+    rng = np.random.default_rng(0)
+    X = np.zeros((2500, 3))
+    X[:, 0] = rng.normal(size=2500)
+    X[:200, 1] = rng.choice([-1, 1], 200) * 10 ** rng.uniform(-12, 0, 200)
+    X[1200:, 2] = rng.normal(size=1300) * np.repeat([1, 1e-9], [900, 400])
+    scores = X @ [1, 1e13, 1e10]
+    excess, result = excess_loss(X, np.where(rng.random(2500) < expit(scores), 1.0, -1.0), scores)
+    facts = facts_of(result)
+    assert facts["woken_at"] < 200 < facts["handed_over_at"] < 2000 and facts["surprises"]
+    assert excess < 0.5 * result.summary["regret_bound"]
+
+
+@pytest.mark.parametrize("wide_rows", [0, 100], ids=["the frame drops the direction", "the frame keeps it"])
+def test_a_boundary_past_the_digits_of_the_sampler_is_reported(wide_rows):
+    rng = np.random.default_rng(0)
+    start, wait = rng.integers(2**52, size=300).astype(float), rng.choice([-1.0, 1.0], 300)
+    wait[:wide_rows] *= 2.0**40
+    summary = slabagg.run(np.column_stack([start, start + wait]), np.sign(wait)).summary
+    assert UNRESOLVED_WARNING in summary["diagnostics"]["warnings"]
 
 
 def test_sleeping_experts_hold_their_share_of_the_prior():

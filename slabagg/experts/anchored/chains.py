@@ -31,33 +31,48 @@ def run_chains(
     A step swaps anchors and then moves θ. That move is reversible for the near rows' posterior, so a Metropolis test
     on the far rows' loss makes it exact.
     """
-    count, candidates, turn = len(starts.theta), target.candidates, int(uniforms(stream, 1)[0] * PIVOT_PERIOD)
-    far_losses, moves = particle_losses(target.kind, starts.theta, target.far), np.zeros((count, 2), np.int64)
-    blocks = pivots = trajectories = offered = 0
-    for first in range(0, len(out.theta), count):
+    n_chains = len(starts.theta)
+    candidates = target.candidates
+    phase = int(uniforms(stream, 1)[0] * PIVOT_PERIOD)
+    far_losses = particle_losses(target.kind, starts.theta, target.far)
+    moves = np.zeros((n_chains, 2), np.int64)  # in this step: the pivots and the trajectories that moved each chain
+    pivot_blocks = 0
+    moved_pivots = 0
+    moved_trajectories = 0
+    offered = 0
+    for step in range(len(out.theta) // n_chains):
+        first = step * n_chains
         rows, X = draw_rows(candidates, effort.scanned, stream)
-        scores, proposals = starts.theta @ X.T, draw_proposals(candidates, effort.proposals, stream)
-        for c in range(count):
+        scores = starts.theta @ X.T
+        proposals = draw_proposals(candidates, effort.proposals, stream)
+        for c in range(n_chains):
             offered += swap_anchors(candidates, _chain(starts, c), rows, scores[c], stream)
             _copy(starts, c, out, first + c)
-            chain, stretch_first = _chain(out, first + c), uniforms(stream, 1)[0] < 0.5  # a fixed order is irreversible
-            if stretch_first:
+            chain = _chain(out, first + c)
+            stretches_first = uniforms(stream, 1)[0] < 0.5  # a fixed order would not be reversible
+            if stretches_first:
                 stretch(target, chain, stream)
-            pivoting = (turn + c + first // count) % PIVOT_PERIOD == 0
-            moves[c, 0] = pivot_block(target, effort, chain, proposals, stream) if pivoting else 0
-            moves[c, 1] = not pivoting and hamiltonian_move(target, effort, chain, stream)
-            blocks += pivoting
-            if not stretch_first:
+            moves[c, 0] = 0
+            moves[c, 1] = 0
+            if (phase + c + step) % PIVOT_PERIOD == 0:
+                pivot_blocks += 1
+                moves[c, 0] = pivot_block(target, effort, chain, proposals, stream)
+            elif hamiltonian_move(target, effort, chain, stream):
+                moves[c, 1] = 1
+            if not stretches_first:
                 stretch(target, chain, stream)
-        proposed = particle_losses(target.kind, out.theta[first : first + count], target.far)
-        for c in range(count):
+        proposed = particle_losses(target.kind, out.theta[first : first + n_chains], target.far)
+        for c in range(n_chains):
             if proposed[c] <= far_losses[c] - math.log(uniforms(stream, 1)[0]):
                 _copy(out, first + c, starts, c)
-                far_losses[c], pivots, trajectories = proposed[c], pivots + moves[c, 0], trajectories + moves[c, 1]
+                far_losses[c] = proposed[c]
+                moved_pivots += moves[c, 0]
+                moved_trajectories += moves[c, 1]
             else:
                 _copy(starts, c, out, first + c)
     steps = len(out.theta)
-    return Moved(blocks * effort.pivots, pivots, steps - blocks, trajectories, steps * effort.scanned, offered)
+    pivots = pivot_blocks * effort.pivots
+    return Moved(pivots, moved_pivots, steps - pivot_blocks, moved_trajectories, steps * effort.scanned, offered)
 
 
 @compiled

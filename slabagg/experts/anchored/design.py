@@ -1,24 +1,33 @@
 """The rows that may be anchors, in coordinates that lose none of their digits. No label is read."""
 
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import qr
 
 from slabagg.design.batch import Batch
+from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
-from slabagg.design.standardization import standardize
-from slabagg.experts.anchored.lines import holding, resolved
+from slabagg.design.sample import draw_sample
+from slabagg.design.span import Span
+from slabagg.design.standardization import LARGEST_ENTRY, standardize
+from slabagg.experts.anchored.lines import MARGIN_SCALE, MOST_CANCELLATION, holding, resolved
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
 
-MOST_CELLS, FEWEST_ROWS_PER_COLUMN = 2**21, 100  # a larger design gives a sample of its rows as candidates
-LONGEST_ANCHOR_ENTRY = 1e140
-ANCHOR_DESIGN_KEYS = tuple("intercept centre scale columns candidates positions spanning n_rows complete".split())  # noqa: SIM905
-RANK_TOLERANCE = 1e-11
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples sample evenly, whatever period the rows have
-
-PlacedRows = tuple[Ints, Floats]  # positions in the design, and the rows there
+MOST_CELLS = 2**21  # a larger design gives a sample of its rows as candidates
+FEWEST_ROWS_PER_COLUMN = 100  # in that sample
+LONGEST_ANCHOR_ENTRY = LARGEST_ENTRY
+ANCHOR_DESIGN_KEYS = (
+    "intercept",
+    "centre",
+    "scale",
+    "columns",
+    "candidates",
+    "positions",
+    "spanning",
+    "n_rows",
+    "complete",
+)
 
 
 @dataclass(frozen=True)
@@ -35,95 +44,114 @@ class AnchorDesign:
     n_rows: int
     complete: bool  # whether the first n_rows candidates are the design
 
+    @classmethod
+    def of(cls, rows: Rows, frame: Frame) -> "AnchorDesign":
+        """Choose the candidates. The frame says which columns are independent, so they span all that it keeps."""
+        width = 1 + rows.n_features
+        most_rows = max(MOST_CELLS // width, FEWEST_ROWS_PER_COLUMN * width)
+        is_complete = rows.n_rows <= most_rows
+        if is_complete:
+            sample = Batch.of(0, *rows.gather())
+        else:
+            sample = draw_sample(rows, most_rows, Batch.without_labels).batch
+        columns = 1 + Span.independent(frame).features
+        if frame.intercept:
+            columns = np.r_[0, columns]
+        centre, scale = _units(sample.X, frame)
+        none = np.empty(0, np.int64)
+        design = cls(frame.intercept, centre, scale, columns, np.empty((0, 0)), none, none, rows.n_rows, is_complete)
+
+        chosen = design._in_coordinates(sample)
+        if not is_complete:  # a sample may miss a direction
+            spanning = rows.fold(lambda chunk: _spanning_batch(design._in_coordinates(chunk)), _joint_spanning_batch)
+            chosen = Batch.stacked([chosen, spanning.where(~np.isin(spanning.positions, chosen.positions))])
+        return design._with_candidates(chosen.positions, chosen.X)
+
     @property
     def rank(self) -> int:
         return len(self.columns)
 
     def coordinates(self, X: Floats) -> Floats:
         first = np.array([float(self.intercept)])
-        Z = standardize(np.ascontiguousarray(X), self.centre, self.scale, first, LONGEST_ANCHOR_ENTRY, False)
+        Z = standardize(np.ascontiguousarray(X), self.centre, self.scale, first, LARGEST_ENTRY, False)
         return Z.take(self.columns, axis=1)
 
     def coefficients(self, theta: Floats) -> Floats:
-        """(n, rank) in these coordinates as (n, 1 + features) in the design's units, the intercept first."""
+        """Return θ (n, rank) as coefficients (n, 1 + features) in the design's units, the intercept first."""
         full = np.zeros((len(theta), 1 + len(self.scale)))
         full[:, self.columns] = theta
         full[:, 1:] /= self.scale
         full[:, 0] -= full[:, 1:] @ self.centre
         return full
 
+    def anchors_for(self, theta: Floats) -> Ints | None:
+        """Return independent candidates near θ's boundary, or None if doubles do not resolve their margins.
+
+        The rows' weights make a pivoted QR prefer margins of a few times the prior's scale, as the prior does.
+        """
+        sizes = np.abs(self.candidates @ theta)
+        weights = 1 / (np.hypot(MARGIN_SCALE, sizes) * np.log(np.e + sizes))
+        is_resolved = np.abs(self.candidates) @ np.abs(theta) < MOST_CANCELLATION
+        anchors = _pivot_rows(self.candidates * np.where(is_resolved, weights, 0.0)[:, None])
+        return anchors if resolved(self.candidates, anchors, theta) else None
+
     def state(self) -> State:
-        """Not a copy, since nothing changes it."""
+        """Return the fields themselves, since nothing changes them."""
         return keyed(ANCHOR_DESIGN_KEYS, (getattr(self, field.name) for field in fields(self)))
 
     @classmethod
     def from_state(cls, state: State) -> "AnchorDesign":
         return cls(*unkeyed(ANCHOR_DESIGN_KEYS, state))
 
+    def _in_coordinates(self, batch: Batch) -> Batch:
+        return Batch.of(batch.positions, self.coordinates(batch.X), batch.y)
 
-def survey_design(rows: Rows, intercept: bool, most_cells: int = MOST_CELLS) -> AnchorDesign:
-    width = 1 + rows.n_features
-    share = max(most_cells // width, FEWEST_ROWS_PER_COLUMN * width) / rows.n_rows
-    positions, X = _joined(rows.fold(partial(_sample, share), list.__add__))
-    centre = X[np.abs(X).argmin(axis=0), np.arange(width - 1)] * intercept
-    sizes = [np.abs(column[column != 0]) for column in (X / 2 - centre / 2).T]
-    scale = np.ldexp(1.0, [min(np.frexp(np.median(own))[1], 1023) if len(own) else 0 for own in sizes] or 0)
-    none = np.empty(0, np.int64)
-    scale = np.resize(scale, width - 1)
-    design = AnchorDesign(intercept, centre, scale, np.arange(width), X, positions, none, rows.n_rows, share >= 1)
-
-    Z = design.coordinates(X)
-    if not design.complete and len(_independent(_unit(Z))) < rows.n_features + intercept:  # it may miss a direction
-        found, extra = rows.fold(
-            lambda chunk: _spanning_sample(design, (chunk.positions, chunk.X)),
-            lambda first, second: _spanning_sample(design, _joined([first, second])),
-        )
-        new = ~np.isin(found, positions)
-        positions, Z = _joined([(positions, Z), (found[new], design.coordinates(extra[new]))])
-    columns = np.sort(_independent(_unit(Z)))
-    Z = Z.take(columns, axis=1)
-    spanning = _spanning_rows(Z)
-    generous = 100 * np.cos(np.arange(len(columns)))  # margins
-    if len(columns) and not resolved(Z, spanning, holding(Z, spanning, generous)[0][0]):
-        # Only rows of wildly different lengths span the design, so copies of equal length join the candidates.
-        positions, Z = _joined([(positions, Z), (positions[spanning], _unit(Z[spanning]))])
-        spanning = np.arange(len(Z) - len(columns), len(Z))
-    return replace(design, columns=columns, candidates=Z, positions=positions, spanning=spanning)
+    def _with_candidates(self, positions: Ints, Z: Floats) -> "AnchorDesign":
+        spanning = _spanning_rows(Z)
+        large_margins = 100 * np.cos(np.arange(self.rank))
+        if self.rank and not resolved(Z, spanning, holding(Z, spanning, large_margins)[0][0]):
+            # Only rows of wildly different lengths span the design, so copies of equal length join the candidates.
+            positions = np.r_[positions, positions[spanning]]
+            Z = np.vstack([Z, _unit_rows(Z[spanning])])
+            spanning = np.arange(len(Z) - self.rank, len(Z))
+        return replace(self, candidates=Z, positions=positions, spanning=spanning)
 
 
-def _sample(share: float, chunk: Batch) -> list[PlacedRows]:
-    chosen = chunk.take(chunk.positions * GOLDEN_RATIO % 1 < share)
-    return [(chosen.positions, chosen.X)]
+def _units(X: Floats, frame: Frame) -> tuple[Floats, Floats]:
+    """Return each column's centre, and a power of two near the median size of its other entries about that."""
+    n_features = X.shape[1]
+    centre = X[np.abs(X).argmin(axis=0), np.arange(n_features)] if frame.intercept else np.zeros(n_features)
+    typical = np.where(np.isfinite(frame.scale), frame.scale, 0.5)  # for a column that is constant in X
+    for j, halved in enumerate((X / 2 - centre / 2).T):
+        if halved.any():
+            typical[j] = np.median(np.abs(halved[halved != 0]))
+    return centre, np.ldexp(1.0, np.minimum(np.frexp(typical)[1], 1023))
 
 
-def _joined(samples: list[PlacedRows]) -> PlacedRows:
-    return np.concatenate([own[0] for own in samples]), np.concatenate([own[1] for own in samples])
-
-
-def _spanning_sample(design: AnchorDesign, sample: PlacedRows) -> PlacedRows:
-    chosen = _independent(_unit(design.coordinates(sample[1])).T)
-    return sample[0][chosen], sample[1][chosen]
-
-
-def _unit(Z: Floats) -> Floats:
+def _unit_rows(Z: Floats) -> Floats:
     lengths = np.abs(Z).max(axis=1, keepdims=True, initial=0.0)
     return Z / np.where(lengths > 0, lengths, 1)
 
 
-def _independent(matrix: Floats, count: int | None = None) -> Ints:
-    """Columns that span the others."""
-    if not matrix.size:
+def _pivot_rows(Z: Floats) -> Ints:
+    """Return as many rows as Z has columns, each the farthest from the span of those before it."""
+    if not Z.size:
         return np.empty(0, np.int64)
-    triangle, order = qr(matrix, mode="raw", pivoting=True)[1:]
-    diagonal = np.abs(triangle.diagonal())
-    return order[: count or np.count_nonzero(diagonal > RANK_TOLERANCE * diagonal[0])].astype(np.int64)
+    return np.asarray(qr(Z.T, mode="raw", pivoting=True)[2][: Z.shape[1]], np.int64)
 
 
 def _spanning_rows(Z: Floats) -> Ints:
-    """Well conditioned, and of ordinary length where that is possible."""
-    if not Z.size:
-        return np.empty(0, np.int64)
-    lengths = np.abs(Z).max(axis=1)
+    """Return rows that span Z, are well conditioned, and are of ordinary length where that is possible."""
+    lengths = np.abs(Z).max(axis=1, initial=0.0)
     decades = np.log10(np.maximum(lengths, 1e-300))
-    oddness = np.minimum(np.abs(decades - np.median(decades[lengths > 0])), 4)
-    return _independent((_unit(Z) * 10 ** -oddness[:, None]).T, Z.shape[1])
+    usual = np.median(decades[lengths > 0]) if lengths.any() else 0.0
+    oddness = np.minimum(np.abs(decades - usual), 4)
+    return _pivot_rows(_unit_rows(Z) * 10 ** -oddness[:, None])
+
+
+def _spanning_batch(batch: Batch) -> Batch:
+    return batch.take(_pivot_rows(_unit_rows(batch.X)))
+
+
+def _joint_spanning_batch(first: Batch, second: Batch) -> Batch:
+    return _spanning_batch(Batch.stacked([first, second]))

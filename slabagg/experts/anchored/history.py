@@ -15,17 +15,21 @@ class SeenRows(Stateful):
     stored = {"history": "_history"}
 
     def __init__(self, design: AnchorDesign) -> None:
-        self.design, self._history = design, History(1 if design.complete else design.rank)
+        self.design = design
+        self._history = History(1 if design.complete else design.rank)
 
     def __len__(self) -> int:
         return len(self._history)
 
     def add(self, block: Batch) -> None:
-        """Its rows are in the design's coordinates."""
-        self._history.add(block.positions[:, None].astype(np.float64) + 1 if self.design.complete else block.X, block.y)
+        """Keep a block's labelled rows, which are in the design's coordinates."""
+        if self.design.complete:
+            self._history.add(block.positions[:, None].astype(np.float64) + 1, block.y)
+        else:
+            self._history.add(block.X, block.y)
 
     def signed(self) -> Floats:
-        """(n, d): each row times its label."""
+        """Return each row times its label, (n, d)."""
         stored = self._history.rows
         if not self.design.complete:
             return stored

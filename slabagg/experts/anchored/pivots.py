@@ -14,6 +14,7 @@ from slabagg.experts.anchored.lines import (
     margin_scale,
     ranking,
     solutions,
+    swap,
 )
 from slabagg.experts.anchored.target import AnchoredChain, AnchoredTarget, MoveEffort, total_loss
 from slabagg.losses import kernels
@@ -46,7 +47,9 @@ class _Line(NamedTuple):
 
 @compiled
 def draw_rows(candidates: Floats, count: int, stream: Stream) -> tuple[Ints, Floats]:
-    rows, X = (uniforms(stream, count) * len(candidates)).astype(np.int64), np.empty((count, candidates.shape[1]))
+    """Draw candidates uniformly, and return their numbers and their rows."""
+    rows = (uniforms(stream, count) * len(candidates)).astype(np.int64)
+    X = np.empty((count, candidates.shape[1]))
     for i in range(count):
         assign(X[i], candidates[rows[i]])
     return rows, X
@@ -67,30 +70,44 @@ def pivot_block(
     All rows are projected on the subspace once, by matrix products. Under the prior the proposals are exchangeable with
     the freed anchors, and a pivot swaps one of each.
     """
-    candidates, rank, b, count = target.candidates, len(chain.theta), effort.freed, len(proposals.rows)
+    candidates = target.candidates
+    rank = len(chain.theta)
+    b = effort.freed
+    count = len(proposals.rows)
     order = ranking(uniforms(stream, rank))
-    freed, held = order[:b], order[b:]
+    freed = order[:b]
+    held = order[b:]
     basis, free = holding(candidates, chain.anchors[held], chain.margins[held])  # (b + 1, d)
     held_sizes = column_sizes(candidates, chain.anchors[held], np.full(rank, LEAST_ENTRY))
-    anchors, margins = chain.anchors[freed], chain.margins[freed]
-    proposed_rows, proposed_margins = proposals.rows.copy(), margin_scale(chain.margins, stream) * proposals.margins
-    own, theirs = np.empty((b, b + 1)), proposals.X @ basis.T  # (K, b + 1)
-    point, near, powers = np.ones(b + 1), basis @ target.near.columns, target.near.powers
+    anchors = chain.anchors[freed]
+    margins = chain.margins[freed]
+    proposed_rows = proposals.rows.copy()
+    proposed_margins = margin_scale(chain.margins, stream) * proposals.margins
+
+    # In the subspace θ = point · basis, and a row's score is the product of its projection with the point.
+    point = np.ones(b + 1)
+    projected_anchors = np.empty((b, b + 1))
+    projected_proposals = proposals.X @ basis.T  # (K, b + 1)
+    near = basis @ target.near.columns
+    powers = target.near.powers
     for i in range(b):
         point[i] = chain.theta[free[i]]
-        assign(own[i], basis @ candidates[anchors[i]])
+        assign(projected_anchors[i], basis @ candidates[anchors[i]])
     for i in range(b):
-        if not abs(dot(own[i], point) - margins[i]) < 1:  # the held anchors are too nearly dependent to solve for
-            return 0
-    loss, moves, positions = total_loss(target.kind, point @ near, powers), 0, np.empty(count)
+        if not abs(dot(projected_anchors[i], point) - margins[i]) < 1:
+            return 0  # the held anchors are too nearly dependent to solve for
 
+    loss = total_loss(target.kind, point @ near, powers)
+    positions = np.empty(count)
+    moves = 0
     for _ in range(effort.pivots):
         draws = uniforms(stream, 3)
-        k, shift = int(draws[0] * b), int(draws[1] * count)
-        _swap(anchors, 0, anchors, k)
-        _swap(margins, 0, margins, k)
-        _swap_rows(own, 0, own, k)
-        equations = own[1:].copy()
+        k = int(draws[0] * b)  # the anchor to replace, which moves to the front
+        shift = int(draws[1] * count)
+        swap(anchors, 0, anchors, k)
+        swap(margins, 0, margins, k)
+        _swap_rows(projected_anchors, 0, projected_anchors, k)
+        equations = projected_anchors[1:].copy()
         for i in range(b - 1):
             equations[i, b] -= margins[i + 1]
         inner, along = solutions(equations)  # (2, b + 1)
@@ -100,19 +117,20 @@ def pivot_block(
             continue  # no pivot on this line could come back
         same_anchor = draws[2] < SAME_ANCHOR_SHARE
         if same_anchor:
-            slope, offset = dot(inner[0], own[0]), dot(inner[1], own[0])
+            slope = dot(inner[0], projected_anchors[0])
+            offset = dot(inner[1], projected_anchors[0])
             for i in range(count):
                 positions[i] = (proposed_margins[i] - offset) / slope
         else:
-            _positions(inner @ theirs.T, proposed_margins, shift, positions)
+            _positions(inner @ projected_proposals.T, proposed_margins, shift, positions)
         rows = np.full(count, anchors[0]) if same_anchor else proposed_rows
         choice, loss = _slice(target.kind, candidates, line, rows, positions, stream)
         if choice < 0:
             continue
-        _swap(margins, 0, proposed_margins, choice if same_anchor else (choice + shift) % count)
+        swap(margins, 0, proposed_margins, choice if same_anchor else (choice + shift) % count)
         if not same_anchor:
-            _swap(anchors, 0, proposed_rows, choice)
-            _swap_rows(own, 0, theirs, choice)
+            swap(anchors, 0, proposed_rows, choice)
+            _swap_rows(projected_anchors, 0, projected_proposals, choice)
         for j in range(b):
             point[j] = inner[1, j] + positions[choice] * inner[0, j]
         moves += 1
@@ -120,37 +138,47 @@ def pivot_block(
     if moves:
         assign(chain.theta, point @ basis)
         for i in range(b):
-            chain.anchors[freed[i]], chain.margins[freed[i]] = anchors[i], margins[i]
+            chain.anchors[freed[i]] = anchors[i]
+            chain.margins[freed[i]] = margins[i]
     return moves
 
 
 @compiled
 def _positions(line: Floats, margins: Floats, shift: int, out: Floats) -> None:
-    """Where on the line proposal i has the margin of proposal i + shift, which is as good as a fresh one."""
-    slopes, offsets, wrap, later = line[0], line[1], len(out) - shift, margins[shift:]
+    """Find where on the line proposal i has the margin of proposal i + shift, which is as good as a fresh one."""
+    slopes = line[0]
+    offsets = line[1]
+    wrap = len(out) - shift
+    later = margins[shift:]
     for i in range(wrap):
         out[i] = (later[i] - offsets[i]) / slopes[i]
-    slopes, offsets, out = slopes[wrap:], offsets[wrap:], out[wrap:]
+    slopes = slopes[wrap:]
+    offsets = offsets[wrap:]
+    out = out[wrap:]
     for i in range(shift):
         out[i] = (margins[i] - offsets[i]) / slopes[i]
 
 
 @compiled
 def _slice(
-    kind: int, candidates: Floats, line: _Line, rows: Ints, positions: Floats, stream: Stream
+    kind: kernels.LossKind, candidates: Floats, line: _Line, rows: Ints, positions: Floats, stream: Stream
 ) -> tuple[int, float]:
     """Choose uniformly among the current state (-1) and the candidates whose loss is under a random level.
 
     Returns the choice and its loss. The loss is convex, so a tangent above the level rules out all that lies beyond
     the point where it crosses the level.
     """
-    level, left, count = line.loss - math.log(uniforms(stream, 1)[0]), np.arange(len(rows)), len(rows)
-    low, high = -np.inf, np.inf
+    level = line.loss - math.log(uniforms(stream, 1)[0])
+    left = np.arange(len(rows))  # its first `count` entries are the candidates not yet ruled out
+    count = len(rows)
+    low = -np.inf
+    high = np.inf
     while True:
         slot = int(uniforms(stream, 1)[0] * (count + 1))
         if slot == count:
             return -1, line.loss
-        choice, position = left[slot], positions[left[slot]]
+        choice = left[slot]
+        position = positions[choice]
         count -= 1
         left[slot] = left[count]
         if not can_anchor(candidates[rows[choice]], line.held_sizes, line.theta, position, True):
@@ -165,16 +193,20 @@ def _slice(
             low = cut if position < cut < line.position else position
         kept = 0
         for i in range(count):
-            left[kept] = other = left[i]
-            kept += (low < positions[other]) & (positions[other] < high)
+            other = left[i]
+            left[kept] = other
+            if (low < positions[other]) & (positions[other] < high):  # `and` would branch, and mispredict
+                kept += 1
         count = kept
 
 
 @compiled
-def _loss_on_line(kind: int, line: Floats, powers: Floats, position: float) -> tuple[float, float]:
-    """The loss of the margins line[1] + position · line[0], and its derivative in the position."""
-    loss = gradient = 0.0
-    slopes, offsets = line[0], line[1]
+def _loss_on_line(kind: kernels.LossKind, line: Floats, powers: Floats, position: float) -> tuple[float, float]:
+    """Return the loss of the margins line[1] + position · line[0], and its derivative in the position."""
+    loss = 0.0
+    gradient = 0.0
+    slopes = line[0]
+    offsets = line[1]
     for i in range(len(powers)):
         margin = offsets[i] + position * slopes[i]
         loss += powers[i] * kernels.value(kind, margin)
@@ -183,11 +215,8 @@ def _loss_on_line(kind: int, line: Floats, powers: Floats, position: float) -> t
 
 
 @inlined
-def _swap(first: np.ndarray, i: int, second: np.ndarray, j: int) -> None:
-    first[i], second[j] = second[j], first[i]
-
-
-@inlined
 def _swap_rows(first: Floats, i: int, second: Floats, j: int) -> None:
     for column in range(first.shape[1]):
-        first[i, column], second[j, column] = second[j, column], first[i, column]
+        held = first[i, column]
+        first[i, column] = second[j, column]
+        second[j, column] = held

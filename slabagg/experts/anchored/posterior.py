@@ -14,17 +14,18 @@ from slabagg.experts.anchored.design import AnchorDesign
 from slabagg.experts.anchored.prior import draw_prior
 from slabagg.experts.anchored.target import AnchoredParticles, Labelled, Moved, particle_losses
 from slabagg.experts.anchored.tuning import ChainTuning, chain_shape, make_target, refined_axis
+from slabagg.experts.samplers.smc.steps import LEAST_ESS, resample, temper
 from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses import kernels
-from slabagg.numerics.arrays import Floats, State, keyed
+from slabagg.numerics.arrays import Floats, Ints, State, keyed
 from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, uniforms
 from slabagg.numerics.triangular import dot
 
-REFRESH_SIZE, LEAST_SIZE = 0.5, 0.3  # effective sizes, as shares: the one that calls for a refresh, and for tempering
+TEMPERED_ESS = 0.3  # the effective size that a step of tempering keeps, as a share of the particles
 MOST_TEMPERING_STEPS = 1000
-ANCHORED_PARTICLE_KEYS = ("anchors", "margins", "theta")
 MOST_SURPRISE = 5.0  # nats beyond one a round: particles that are all wrong alike keep their effective size
+ANCHORED_PARTICLE_KEYS = ("anchors", "margins", "theta")
 
 
 @dataclass
@@ -60,6 +61,14 @@ class Filtered(NamedTuple):
     log_gains: Floats  # (n,)
 
 
+class Weighting(NamedTuple):
+    """All that `AnchoredPosterior.filter` changes."""
+
+    weights: Floats
+    surprise: Floats
+    labels: int
+
+
 class AnchoredPosterior(Stateful):
     stored = {
         "weights": "weights",
@@ -69,54 +78,82 @@ class AnchoredPosterior(Stateful):
         "tuning": "tuning",
     }
 
-    def __init__(self, kind: int, design: AnchorDesign, count: int, stream: Stream) -> None:
-        self.kind, self.design, self.count, self.stream = kind, design, count, stream
-        self.particles, self.weights = _blank(count, design.rank), np.full(count, 1 / count)
-        self.tallies, self.tuning, self.surprise = ChainTallies(), ChainTuning(), np.zeros(1)
+    def __init__(self, kind: kernels.LossKind, design: AnchorDesign, count: int, stream: Stream) -> None:
+        self.kind = kind
+        self.design = design
+        self.count = count
+        self.stream = stream
+        self.tallies = ChainTallies()
+        self.tuning = ChainTuning()
+        self.surprise = np.zeros(1)  # a cumulative sum of the loss beyond a nat a round, never below zero
+        self._start_blank(count)
+
+    def _start_blank(self, count: int) -> None:
+        shape = (count, self.design.rank)
+        self.particles = AnchoredParticles(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape))
+        self.weights = np.full(count, 1 / count)
 
     def draw_prior(self) -> None:
         draw_prior(self.design.candidates, self.design.spanning, self.particles, self.stream)
 
     def filter(self, U: Floats, y: Floats, out: Filtered) -> int:
-        """Predict and reweigh in turn. Returns len(y), or the round whose label is left for `absorb`."""
-        done = _filter(self.kind, U, y, self.particles.theta, self.weights, self.surprise, out)
-        self.tallies.labels += int(np.count_nonzero(y[:done] == y[:done]))
-        return done
+        """Predict and reweigh in turn. Return len(y), or the round whose label is left for `absorb`."""
+        learned = _filter(self.kind, U, y, self.particles.theta, self.weights, self.surprise, out)
+        self.tallies.labels += int(np.count_nonzero(~np.isnan(y[:learned])))
+        return learned
+
+    def weighting(self) -> Weighting:
+        return Weighting(self.weights.copy(), self.surprise.copy(), self.tallies.labels)
+
+    def rewind(self, weighting: Weighting) -> None:
+        """Undo the calls of `filter` since `weighting` was taken."""
+        self.weights, self.surprise, self.tallies.labels = weighting
 
     def absorb(self, signed: Floats) -> float:
         """Learn the labelled rows (n, d) past those already learnt, by raising their likelihood's power to 1.
 
         Returns the log of their evidence.
         """
-        known, powers, log_gain = self.tallies.labels, np.ones(len(signed)), 0.0
-        new, power = Labelled(signed[known:].T.copy(), np.ones(len(signed) - known)), 0.0
-        for steps_left in range(MOST_TEMPERING_STEPS - 1, -1, -1):
-            loss = particle_losses(self.kind, self.particles.theta, new)
-            least = loss[self.weights > 0].min()
-            excess = np.maximum(loss - least, 0)
-            step = _longest_step(self.weights, excess, 1 - power) if steps_left else 1 - power
-            self.weights *= np.exp(-step * excess)
-            log_gain += math.log(self.weights.sum()) - step * least
-            self.weights /= self.weights.sum()
-            power = powers[known:] = 1.0 if step == 1 - power else power + step
+        known = self.tallies.labels
+        new = Labelled.of(signed[known:])
+        powers = np.ones(len(signed))
+        power = 0.0
+        log_gain = 0.0
+        steps = 0
+        while power < 1:
+            steps += 1
+            losses = particle_losses(self.kind, self.particles.theta, new)
+            least_ess = TEMPERED_ESS if steps < MOST_TEMPERING_STEPS else 0.0
+            tempered = temper(self.weights, losses, 1 - power, least_ess)
+            self.weights = tempered.weights
+            log_gain += tempered.log_gain
+            power = 1.0 if tempered.power == 1 - power else power + tempered.power
+            powers[known:] = power
             self._refresh(signed, powers)
-            if power == 1:
-                break
         self.tallies.labels = len(signed)
-        self.tallies.unfinished += not steps_left
+        if steps == MOST_TEMPERING_STEPS:
+            self.tallies.unfinished += 1
         return log_gain
+
+    def losses(self, theta: Floats, signed: Floats) -> Floats:
+        """Return the loss of each θ of (N, d) on the labelled rows (n, d)."""
+        return particle_losses(self.kind, theta, Labelled.of(signed))
+
+    def reseed(self, anchors: Ints, theta: Floats, signed: Floats) -> None:
+        """Give half of the weight to one state, and refresh. Later labels decide between it and the rest."""
+        seed = (anchors, self.design.candidates[anchors] @ theta, theta)
+        self.particles = AnchoredParticles(*map(np.vstack, zip(seed, self.particles, strict=True)))
+        self.weights = np.r_[1.0, self.weights] / 2
+        self._refresh(signed, np.ones(len(signed)))
 
     def _refresh(self, signed: Floats, powers: Floats) -> None:
         with np.errstate(all="ignore"):  # a root or an axis that overflows only has its moves refused
             target = make_target(self.kind, self.design.candidates, self.particles, signed, powers)
             target = target._replace(axis=refined_axis(target, self.tuning, self.stream))
-        chains, length = chain_shape(self.count, self.design.rank, len(signed))
-        cumulative = np.cumsum(self.weights)
-        ancestors = np.searchsorted(
-            cumulative, (np.arange(chains) + uniforms(self.stream, 1)) / chains * cumulative[-1]
-        )
-        starts, count = AnchoredParticles(*(field[ancestors] for field in self.particles)), chains * length
-        self.particles, self.weights = _blank(count, self.design.rank), np.full(count, 1 / count)
+        n_chains, length = chain_shape(self.count, self.design.rank, len(signed))
+        ancestors = resample(self.weights, n_chains, uniforms(self.stream, 1)[0])
+        starts = AnchoredParticles(*(field[ancestors] for field in self.particles))
+        self._start_blank(n_chains * length)
         moved = run_chains(target, self.tuning.effort(target), starts, self.particles, self.stream)
         self.tuning.adapt(moved)
         self.tallies.add(moved)
@@ -129,50 +166,35 @@ class AnchoredPosterior(Stateful):
         self.particles = AnchoredParticles(*(state[key].copy() for key in ANCHORED_PARTICLE_KEYS))
 
 
-def _blank(count: int, rank: int) -> AnchoredParticles:
-    return AnchoredParticles(np.zeros((count, rank), np.int64), np.zeros((count, rank)), np.zeros((count, rank)))
-
-
 @compiled
-def _effective_share(weights: Floats) -> float:
-    total = weights.sum()
-    return total * total / dot(weights, weights) / len(weights)
-
-
-@compiled
-def _filter(kind: int, U: Floats, y: Floats, theta: Floats, weights: Floats, surprise: Floats, out: Filtered) -> int:
-    scores, updated = np.empty(len(theta)), np.empty(len(theta))
+def _filter(
+    kind: kernels.LossKind, U: Floats, y: Floats, theta: Floats, weights: Floats, surprise: Floats, out: Filtered
+) -> int:
+    """Vote on rows U (n, d) with particles θ (N, d), and learn each label unless it calls for a refresh."""
+    scores = np.empty(len(theta))
+    updated = np.empty(len(theta))
     for t in range(len(y)):
         for p in range(len(theta)):
             scores[p] = dot(U[t], theta[p])
-        against = favour = 0.0
+        against = 0.0
+        favour = 0.0
         for p in range(len(theta)):
             against += weights[p] * kernels.vote(kind, -scores[p])
             favour += weights[p] * kernels.vote(kind, scores[p])
-        out.votes[t, 0], out.votes[t, 1], out.log_gains[t] = against, favour, 0.0
+        out.votes[t, 0] = against
+        out.votes[t, 1] = favour
+        out.log_gains[t] = 0.0
         if np.isnan(y[t]):
             continue
         for p in range(len(theta)):
             updated[p] = weights[p] * math.exp(-kernels.value(kind, y[t] * scores[p]))
         gain = updated.sum()
+        effective_share = gain * gain / dot(updated, updated) / len(updated)
         surprise[0] = max(0.0, surprise[0] - math.log(gain) - 1)
-        if surprise[0] > MOST_SURPRISE or _effective_share(updated) < REFRESH_SIZE:
+        if surprise[0] > MOST_SURPRISE or effective_share < LEAST_ESS:
             surprise[0] = 0.0
             return t
         out.log_gains[t] = math.log(gain)
         for p in range(len(theta)):
             weights[p] = updated[p] / gain
     return len(y)
-
-
-@compiled
-def _longest_step(weights: Floats, loss: Floats, most: float) -> float:
-    """The power, up to `most`, of exp(-loss) that leaves enough effective particles. It may be as small as 1e-300."""
-    if _effective_share(weights * np.exp(-most * loss)) >= LEAST_SIZE:
-        return most
-    low, high = -700.0, math.log(most)
-    for _ in range(16):
-        middle = (low + high) / 2
-        enough = _effective_share(weights * np.exp(-math.exp(middle) * loss)) >= LEAST_SIZE
-        low, high = (middle, high) if enough else (low, middle)
-    return math.exp(low)

@@ -4,7 +4,16 @@ import math
 
 import numpy as np
 
-from slabagg.experts.anchored.lines import LEAST_ENTRY, can_anchor, column_sizes, holding, margin_scale, resolved
+from slabagg.experts.anchored.lines import (
+    LEAST_ENTRY,
+    assign,
+    can_anchor,
+    column_sizes,
+    holding,
+    margin_scale,
+    resolved,
+    swap,
+)
 from slabagg.experts.anchored.target import AnchoredParticles
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
@@ -16,28 +25,31 @@ PRIOR_DISTANCE = 1e-9  # in total variation, between each draw and the prior
 
 @compiled
 def draw_prior(candidates: Floats, spanning: Ints, out: AnchoredParticles, stream: Stream) -> None:
-    """By the basis-exchange walk from the rows `spanning`: drop an anchor, and draw another until it is independent.
+    """Fill `out` by the basis-exchange walk from the rows `spanning`, each step of which replaces one anchor.
 
     Its modified log-Sobolev constant is at least 1/d, so d (log log T^d + log 1/(2ε²)) steps come within ε.
     """
     n_rows, rank = candidates.shape
-    anchors, margins = spanning.copy(), np.ones(rank)
+    anchors = spanning.copy()
+    margins = np.ones(rank)
     steps = int(rank * (math.log(rank * math.log(n_rows + 2)) - math.log(2 * PRIOR_DISTANCE**2))) + 1
     for slot in range(len(out.theta)):
         for _ in range(2 * rank if slot else steps):
             k = int(uniforms(stream, 1)[0] * rank)
-            anchors[0], anchors[k], margins[0], margins[k] = anchors[k], anchors[0], margins[k], margins[0]
+            swap(anchors, 0, anchors, k)
+            swap(margins, 0, margins, k)
             _exchange_first(candidates, anchors, margins, stream)
         fresh = margin_scale(margins[:0], stream) * normals(stream, 1, rank)[0]
         if resolved(candidates, anchors, holding(candidates, anchors, fresh)[0][0]):
             margins = fresh
-        theta = holding(candidates, anchors, margins)[0][0]
-        for j in range(rank):
-            out.anchors[slot, j], out.margins[slot, j], out.theta[slot, j] = anchors[j], margins[j], theta[j]
+        assign(out.anchors[slot], anchors)
+        assign(out.margins[slot], margins)
+        assign(out.theta[slot], holding(candidates, anchors, margins)[0][0])
 
 
 @compiled
 def _exchange_first(candidates: Floats, anchors: Ints, margins: Floats, stream: Stream) -> None:
+    """Replace the first anchor and its margin by uniform draws of rows, until one is independent of the rest."""
     line = holding(candidates, anchors[1:], margins[1:])[0]
     scale = margin_scale(margins, stream)
     sizes = column_sizes(candidates, anchors[1:], np.full(len(anchors), LEAST_ENTRY))
@@ -49,5 +61,6 @@ def _exchange_first(candidates: Floats, anchors: Ints, margins: Floats, stream: 
             if slope != 0:
                 margin = scale * normals(stream, 1, 1)[0, 0]
                 if can_anchor(row, sizes, line, (margin - dot(row, line[1])) / slope, False):
-                    anchors[0], margins[0] = anchor, margin
+                    anchors[0] = anchor
+                    margins[0] = margin
                     return

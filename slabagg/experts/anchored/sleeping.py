@@ -4,13 +4,13 @@ Their modules are imported only then, since most runs never need that compiled c
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
-from slabagg.experts.anchored.family import ANCHORED, anchored_key, group_sizes
-from slabagg.experts.group import Expert, Group
-from slabagg.losses import kernels
+from slabagg.experts.anchored.family import ANCHORED, GroupSetup, group_setups
+from slabagg.experts.anchored.watching import WatchMaker
+from slabagg.experts.group import Diagnostics, Expert, Group
 from slabagg.numerics.arrays import Floats, State, nest, unnest
 from slabagg.settings import Settings
 
@@ -18,59 +18,72 @@ if TYPE_CHECKING:
     from slabagg.experts.anchored.design import AnchorDesign
     from slabagg.experts.anchored.group import Anchored
 
+WOKEN_GROUPS = 4
+WOKEN_CELLS = 2**27  # of labelled rows, which each group keeps
+
+
+class Waking(NamedTuple):
+    design: "AnchorDesign"
+    labels: int  # how many there have been; the group is played those next
+
 
 class SleepingAnchored(Group):
-    """Once woken, it is the `Anchored` group of its number, with the hand-over."""
+    """Once woken, it is the `Anchored` group of its setup."""
 
-    family, starts_asleep = ANCHORED, True
+    family = ANCHORED
+    starts_asleep = True
 
-    def __init__(self, kind: int, count: int, seed: int, number: int, mass: float) -> None:
-        self.kind, self.n_experts, self.seed, self.number, self.mass = kind, count, seed, number, mass
-        self.key, self.log_weight = anchored_key(number), math.log(mass)
+    def __init__(self, setup: GroupSetup) -> None:
+        self.setup = setup
+        self.key = setup.key
+        self.n_experts = setup.n_particles
+        self.log_weight = math.log(setup.mass)
         self.woken: Anchored | None = None
 
     @property
     def is_asleep(self) -> bool:
         return self.woken is None
 
-    def wake(self, design: "AnchorDesign") -> None:
+    def wake(self, waking: Waking) -> None:
+        """Start the group, with a check at the end of the past: that is where the run needs it to be right."""
         from slabagg.experts.anchored.group import Anchored
 
-        self.woken = Anchored(self.kind, design, self.n_experts, self.seed, self.number, self.mass, hand_over=True)
+        self.woken = Anchored(waking.design, self.setup)
+        assert self.woken.watch
+        self.woken.watch.planned_check = waking.labels
 
     def play(self, block: Batch) -> Floats:
         assert self.woken, "a shard passes over a group that is asleep"
-        votes, self.log_weight = self.woken.play(block), self.woken.log_weight
+        votes = self.woken.play(block)
+        self.log_weight = self.woken.log_weight
         return votes
 
     def experts(self) -> list[Expert]:
         return self.woken.experts() if self.woken else []
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> Diagnostics:
         return self.woken.diagnostics() if self.woken else {}
 
     def state(self) -> State:
-        """With the candidates, since an actor that restores it cannot read the rows."""
-        return self.woken.state() | nest("design", self.woken.design.state()) if self.woken else {}
+        """Return the state with the candidates, since an actor that restores it cannot read the rows."""
+        if not self.woken:
+            return {}
+        return self.woken.state() | nest("design", self.woken.design.state())
 
     def restore(self, state: State) -> None:
-        self.woken, self.log_weight = None, math.log(self.mass)
+        self.woken = None
+        self.log_weight = math.log(self.setup.mass)
         if state:
             from slabagg.experts.anchored.design import AnchorDesign
+            from slabagg.experts.anchored.group import Anchored
 
-            self.wake(AnchorDesign.from_state(unnest("design", state)))
-            assert self.woken
+            self.woken = Anchored(AnchorDesign.from_state(unnest("design", state)), self.setup)
             self.woken.restore(state)
             self.log_weight = self.woken.log_weight
 
 
-def sleeping_groups(rows: Rows, rank: int, settings: Settings, mass: float) -> list[Group]:
-    count, particles = group_sizes(rows.n_rows, rank, settings, hand_over=True)
-    kind = kernels.KINDS[settings.loss]
-    return [SleepingAnchored(kind, particles, settings.seed, number, mass / count) for number in range(count)]
-
-
-def design_for_waking(rows: Rows, intercept: bool) -> "AnchorDesign":
-    from slabagg.experts.anchored.design import survey_design
-
-    return survey_design(rows, intercept)
+def sleeping_groups(
+    rows: Rows, rank: int, settings: Settings, mass: float, new_watch: WatchMaker, hands_over: bool
+) -> list[Group]:
+    count = min(max(WOKEN_CELLS // (rows.n_rows * rank), 1), WOKEN_GROUPS)
+    return [SleepingAnchored(setup) for setup in group_setups(settings, count, mass, new_watch, hands_over)]

@@ -34,11 +34,16 @@ class Labelled(NamedTuple):
     columns: Floats  # (d, n): a column for each row, times its label
     powers: Floats  # (n,)
 
+    @classmethod
+    def of(cls, signed: Floats) -> "Labelled":
+        """Take rows (n, d) at their full power."""
+        return cls(signed.T.copy(), np.ones(len(signed)))
+
 
 class AnchoredTarget(NamedTuple):
     """Moves see only the rows near the boundary, and the far ones are checked afterwards."""
 
-    kind: int
+    kind: kernels.LossKind
     candidates: Floats  # (T, d)
     near: Labelled
     far: Labelled
@@ -67,7 +72,8 @@ class Moved(NamedTuple):
 
 
 @compiled
-def total_loss(kind: int, margins: Floats, powers: Floats) -> float:
+def total_loss(kind: kernels.LossKind, margins: Floats, powers: Floats) -> float:
+    """Return Σ power · loss(margin)."""
     total = 0.0
     for i in range(len(margins)):
         total += powers[i] * kernels.value(kind, margins[i])
@@ -75,7 +81,8 @@ def total_loss(kind: int, margins: Floats, powers: Floats) -> float:
 
 
 @compiled
-def particle_losses(kind: int, theta: Floats, rows: Labelled) -> Floats:
+def particle_losses(kind: kernels.LossKind, theta: Floats, rows: Labelled) -> Floats:
+    """Return `total_loss` for each θ of (N, d)."""
     loss = np.empty(len(theta))
     for first in range(0, len(theta), 16):  # which bounds the memory
         margins = theta[first : first + 16] @ rows.columns

@@ -1,1 +1,1 @@
-"""The coordinator and its shards."""
+"""The coordinator of a run's experts, and the watch on its regret."""

@@ -13,7 +13,7 @@ MOST_HELD_PAST_CELLS = 2**22  # a longer past is read again for each pass
 
 
 class PastInOrder(Stateful):
-    """For rounds that are the rows in order, with their own labels. It stores nothing."""
+    """For rounds that are the rows in order, with their labels. It stores nothing."""
 
     stored = {}
 
@@ -21,23 +21,25 @@ class PastInOrder(Stateful):
         self.rows = rows
 
     def add(self, block: Batch) -> None:
-        """The rows have it already."""
+        """Do nothing, since the rows have the block already."""
 
     def first(self, count: int) -> Rows:
+        """Return the first so many labelled rounds."""
         past = _FirstLabelled(self.rows, count)
         if count * self.rows.n_features > MOST_HELD_PAST_CELLS:
             return past
-        parts = zip(*((chunk.positions, chunk.X, chunk.y) for chunk in past.chunks()), strict=True)
-        return _Held(Batch.of(*map(np.concatenate, parts)))
+        whole = Batch.stacked(list(past.chunks()))
+        return _Held(Batch.of(whole.positions, whole.X, whole.y))
 
 
 class RecordedPast(PastInOrder):
-    """For rounds in any order, on a design that is in memory."""
+    """For rounds in any order, on a design that is in memory. It stores each position plus 1, times its label."""
 
     stored = {"positions": "_signed_positions"}
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, self._signed_positions = rows, History(1)
+        super().__init__(rows)
+        self._signed_positions = History(1)
 
     def add(self, block: Batch) -> None:
         self._signed_positions.add(block.positions[:, None].astype(np.float64) + 1, block.y)
@@ -49,22 +51,33 @@ class RecordedPast(PastInOrder):
 
 
 class _Held(Rows):
+    """Rows in memory that keep their positions in the design."""
+
+    n_parts = 1
+
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.n_rows, self.n_features, self.n_parts = batch, len(batch.y), batch.design.n_features, 1
+        self.batch = batch
+        self.n_rows = len(batch.y)
+        self.n_features = batch.design.n_features
 
     def part(self, index: int) -> Iterator[Batch]:
         return split(self.batch)
 
 
 class _FirstLabelled(Rows):
+    n_parts = 1
+
     def __init__(self, rows: Rows, count: int) -> None:
-        self.rows, self.n_rows, self.n_features, self.n_parts = rows, count, rows.n_features, 1
+        self.rows = rows
+        self.n_rows = count
+        self.n_features = rows.n_features
 
     def part(self, index: int) -> Iterator[Batch]:
         left = self.n_rows
         for chunk in self.rows.chunks():
-            known = chunk.labelled().cut(0, left)
-            if len(known.y):
-                yield known
-            if not (left := left - len(known.y)):
+            labelled = chunk.labelled().cut(0, left)
+            if len(labelled.y):
+                yield labelled
+            left -= len(labelled.y)
+            if not left:
                 return

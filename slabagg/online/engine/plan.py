@@ -10,7 +10,7 @@ from slabagg.online.certificate.comparator import Theorem
 from slabagg.settings import Settings
 
 if TYPE_CHECKING:
-    from slabagg.online.engine.watch import Watch
+    from slabagg.online.engine.waking import WakingWatch
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Plan:
     # For each family, how its groups' diagnostics become one entry; by default it is the first group's.
     # In an entry, "warnings" (sentences) are shown to the user, and a "headline" is text for the terminal.
     merge_diagnostics: dict[str, Callable[[list[Diagnostics]], Diagnostics]] = field(default_factory=dict)
-    watch: "Watch | None" = None  # if some groups start asleep
+    watch: "WakingWatch | None" = None  # if some groups start asleep
 
     @property
     def families(self) -> list[str]:
@@ -36,7 +36,7 @@ class Plan:
 
     @property
     def keys(self) -> list[str]:
-        """The groups' keys, in order. Two groups with one key would overwrite each other's state."""
+        """Return the groups' keys, in order. Two groups with one key would overwrite each other's state."""
         keys = [group.key for group in self.groups]
         if len(set(keys)) < len(keys):
             raise ValueError(f"the groups of a plan need distinct keys, and have {keys}")

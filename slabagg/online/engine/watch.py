@@ -1,142 +1,144 @@
-"""The watch on a run's regret, which decides when sleeping experts must wake. docs/method.md has the rule.
+"""The watch: an upper bound on a forecaster's regret so far, from past labels only. See docs/default-bound.md.
 
-A check finds the best θ on the past, and costs several passes over it. Between checks a one-pass estimate follows the
-regret, and calls the next. Both read past labels only, and both fall on label counts that no cut into blocks moves.
+The figure is the forecaster's loss less a lower bound on the least loss of any θ. A check finds that least loss, at the
+cost of several passes over the past, and starts a running bound. The next check is due at the label that takes the
+figure over the level, which no cut into blocks moves. Once the regret itself is high, the limit lies that much higher.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
+from slabagg.experts.anchored.watching import BestFit
 from slabagg.experts.samplers.stateful import Stateful
-from slabagg.losses.interface import MarginLoss
+from slabagg.losses.interface import MarginLoss, probability_floor
 from slabagg.losses.logistic import LogisticLoss
-from slabagg.numerics.arrays import Floats, State, keyed, nest, unkeyed, unnest
+from slabagg.numerics.arrays import Floats, State, nest, unnest
 from slabagg.numerics.threads import one_blas_thread
-from slabagg.online.certificate.running_best import (
-    WINDOW_ROWS,
-    QuadraticModel,
-    RegretBand,
-    RegretEstimate,
-    add_curvature,
-    follow,
-)
+from slabagg.online.certificate.descent import Minimum
 from slabagg.online.certificate.scaling import Scaling
-from slabagg.online.certificate.smooth import FIRST_LIMIT, search
+from slabagg.online.certificate.smooth import dual_point, search
+from slabagg.online.engine.reserve import build_reserve
+from slabagg.online.engine.running_bound import RunningBound
 
-# A check is due at this share of 6 d log(eT), plus the ladder's cost of choosing a rung. What is lost by then is lost
-# for good, and the anchored experts' own bound takes about half.
-WATCHED_SHARE, WATCH_SLACK = 0.25, 8.0
-WAKING_SHARE = 0.75  # of that level: a check that finds less is not followed by another at once
-# Checks are put off while earlier ones have read more than these multiples of the labels. An estimate that is too low
-# is only a sign that it has lost track, so it may cost less.
-MOST_READ_IF_HIGH, MOST_READ_IF_LOW = 2.0, 0.5
-# One check comes after T / 16 labels in any case: rows too rare for the first check are then seen, at little cost.
-ROUTINE_CHECK_DIVISOR = 16
-QUADRATIC_KEYS = ("theta", "root", "window")
-ESTIMATE_KEYS = ("labels", "loss", "regret", "window_rows", "window_loss")
+# The level is LEVEL_SLOPE d log(e (1 + t/d)) + LEVEL_SLACK after t labels. Ordinary rows cost about half of that
+# d log(...), and separable ones about all of it.
+LEVEL_SLOPE = 1.5
+LEVEL_SLACK = 8.0
+HIGH_SHARE = 0.75  # of the level: a regret above it leaves the figure too little room until the next check
 
 
 class Watch(Stateful):
-    """The reference is the best logistic θ, whatever the loss: the least hinge loss is at most its loss in bits."""
+    """Under the hinge loss the regret is against the multiple of the least loss that the paper's theorem allows."""
 
-    stored = {"checks": "checks", "rows_read": "rows_read", "checked": "checked", "woken_at": "woken_at"}
+    stored = {
+        "labels": "labels",
+        "loss": "loss",
+        "lower": "lower",
+        "checks": "checks",
+        "rows_read": "rows_read",
+        "checked_at": "checked_at",
+        "checked_regret": "checked_regret",
+        "planned_check": "planned_check",
+        "coefficients": "coefficients",
+    }
 
-    def __init__(self, rows: Rows, frame: Frame, loss: MarginLoss, prepare: Callable[[], Any]) -> None:
-        """`prepare` gives what the sleeping groups need of the design to wake."""
-        self.rows, self.frame, self.prepare, self.scaling = rows, frame, prepare, Scaling.of(frame)
-        self.level = WATCHED_SHARE * LogisticLoss(rows.n_rows).regret_bound(frame.rank, 0.0) + WATCH_SLACK
-        even_loss = loss.of_best_constant(0.0, 1.0)
-        # A theorem may allow a multiple of the best loss, and then the same share of that is allowed here.
-        self.multiple = WATCHED_SHARE * (loss.regret_bound(frame.rank, 1.0) - loss.regret_bound(frame.rank, 0.0))
-        self.factor = (1 + self.multiple) * even_loss / math.log(2)
-        self.last_label = rows.n_rows - self.level / even_loss  # later, waking could save less than the level
-        self.estimate = RegretEstimate(0, 0.0, 0.0, 0, 0.0)
-        self.model: QuadraticModel | None = None
-        self.checks = self.rows_read = self.woken_at = 0
-        self.checked = np.zeros(2)  # the labels and the regret at the last check
+    def __init__(self, frame: Frame, loss: MarginLoss) -> None:
+        self.frame = frame
+        self.margin_loss = loss
+        self.is_logistic = loss.gives_probabilities
+        self.multiple = 1 + loss.regret_bound(frame.rank, 1.0) - loss.regret_bound(frame.rank, 0.0)
+        self.labels = 0
+        self.loss = 0.0
+        self.lower = 0.0  # no θ loses less on those labels
+        self.checks = 0
+        self.rows_read = 0  # the sum of the checks' label counts
+        self.checked_at = 0
+        self.checked_regret = 0.0
+        self.planned_check = 0  # a label count at which a check is due whatever the figure
+        self.coefficients = np.zeros(1 + len(frame.scale))  # the last check's, from which the next one starts
+        self.bound: RunningBound | None = None
 
-    def observe(self, block: Batch, losses: Floats, past: Callable[[int], Rows]) -> int | None:
-        """Take in rounds and the run's losses. If the experts must wake, returns how many rounds come before that.
+    @property
+    def regret(self) -> float:
+        """Return the figure, which is never below the regret so far."""
+        return self.loss - self.multiple * self.lower
 
-        `past` gives the first so many labelled rounds, those of this block included.
+    @property
+    def headroom(self) -> float:
+        """Return by how much the last check found the regret below HIGH_SHARE of the level."""
+        return float(HIGH_SHARE * self.level(self.checked_at)) - self.checked_regret
+
+    def level(self, labels: Floats | int) -> Floats:
+        """Return the regret that is tolerated after so many labels."""
+        rank = self.frame.rank
+        return LEVEL_SLOPE * rank * (1 + np.log1p(labels / rank)) + LEVEL_SLACK
+
+    def losses(self, log_votes: Floats, y: Floats) -> Floats:
+        """Return a group's losses, from its votes (n, 2)."""
+        if not self.is_logistic:
+            return self.margin_loss.of_predictions(self.margin_loss.issue(log_votes), y)
+        least = np.log(probability_floor(self.margin_loss.n_rows))  # as a group's weight counts them
+        return -np.maximum(np.where(y > 0, log_votes[:, 1], log_votes[:, 0]), least)
+
+    def follow(self, X: Floats, y: Floats, losses: Floats) -> int | None:
+        """Take in labelled rows and the forecaster's losses on them, as far as the first at which a check is due.
+
+        Return how many were taken in, in which case `check` must come next; or None if no check is due.
         """
-        places = np.flatnonzero(~np.isnan(block.y))
-        known, losses, before = block.labelled(), losses[places], self.estimate.labels
-        while (done := self.estimate.labels - before) < len(places) and self.estimate.labels < self.last_label:
-            is_due = self._follow(known.cut(done, len(places)) if done else known, losses[done:])
-            if not (is_due and self.estimate.labels < self.last_label):
-                continue
-            with one_blas_thread():
-                must_wake = self._check(past(self.estimate.labels))
-            if must_wake:
-                self.woken_at, self.model = self.estimate.labels, None
-                return int(places[self.woken_at - before - 1]) + 1
-        return None
+        bounds = self.bound.extend(X, y) if self.bound else np.zeros(len(y))
+        lowers = np.maximum.accumulate(np.concatenate([[self.lower], bounds]))
+        totals = np.cumsum(np.concatenate([[self.loss], losses]))
+        figures = totals[1:] - self.multiple * lowers[1:]
+        labels = self.labels + np.arange(1.0, len(y) + 1)
+        limits = self.level(labels) - min(self.headroom, 0.0)
+        due = np.flatnonzero((figures > limits) | (labels == self.planned_check))
+        count = int(due[0]) + 1 if len(due) else len(y)
+        self.labels += count
+        self.loss = float(totals[count])
+        self.lower = float(lowers[count])
+        return count if len(due) else None
 
-    def _follow(self, known: Batch, losses: Floats) -> bool:
-        """Up to the label, if there is one, at which a check is due."""
-        if self.model is None:  # the regret is at most the loss
-            totals = np.cumsum(np.concatenate([[self.estimate.loss], losses]))
-            count = min(int(np.searchsorted(totals, self.level, side="right")), len(losses))
-            total = float(totals[count])
-            self.estimate = RegretEstimate(self.estimate.labels + count, total, total, 0, 0.0)
-            return total > self.level
-        self.estimate, is_due = follow(self.model, self.estimate, self._band(), self._scaled(known), known.y, losses)
-        return is_due
+    def check(self, past: Rows, guess: Floats | None = None) -> BestFit:
+        """Find the best logistic θ on all the rows taken in, and start the running bound again from it.
 
-    def _band(self) -> RegretBand:
-        labels, regret = self.checked
-        low = -math.inf if self.multiple else float(regret - self.level / 2)  # against a multiple, regret falls
-        low_from, high_from = (math.ceil(self.rows_read / most) for most in (MOST_READ_IF_LOW, MOST_READ_IF_HIGH))
-        routine = self.rows.n_rows // ROUTINE_CHECK_DIVISOR
-        return RegretBand(low, self.level, low_from, high_from, routine if routine > 2 * labels else 2**62, self.factor)
-
-    def _check(self, past: Rows) -> bool:
-        """Whether to wake. If not, the estimate starts again from the θ that was found."""
-        comparator, minimum = search(past, self.frame, LogisticLoss, 0.0)
-        regret = self.estimate.loss - self.factor * min(past.n_rows * math.log(2), comparator.upper)
-        self.checks, self.rows_read = self.checks + 1, self.rows_read + past.n_rows
-        self.checked, self.estimate = np.array([past.n_rows, regret]), self.estimate._replace(regret=regret)
-        if regret > WAKING_SHARE * self.level:
-            return True
-        theta = self.scaling.translate(minimum.theta, minimum.problem.basis.scaling).high[:, 0].copy()
-        self.model = QuadraticModel(theta, np.zeros((len(theta),) * 2), np.zeros((WINDOW_ROWS, len(theta))))
-        for chunk in past.chunks():
-            signed = self._scaled(chunk) * chunk.y[:, None]
-            for first in range(0, len(signed), WINDOW_ROWS):
-                add_curvature(self.model, signed[first : first + WINDOW_ROWS])
-        return False
-
-    def _scaled(self, block: Batch) -> Floats:
-        return self.scaling.apply(block.X, FIRST_LIMIT).Z
-
-    def diagnostics(self) -> dict[str, Any]:
-        """With a headline for the terminal."""
-        labels, regret = int(self.checked[0]), float(self.checked[1])
-        if self.woken_at:
-            headline = f"woken after {labels:,} labels, when the regret had reached {regret:.0f}"
-        elif self.checks:
-            headline = f"left asleep: the regret was {regret:.3g} at the last check, after {labels:,} labels"
-        else:
-            headline = "left asleep: the loss was never high enough, in time, to call for a check"
-        facts = {"woken_at": self.woken_at or None, "regret_that_wakes": WAKING_SHARE * self.level}
-        last = {"last_check_at": labels, "regret_at_last_check": regret} if self.checks else {}
-        return facts | {"regret_checks": self.checks} | last | {"headline": headline}
+        The search starts from a `guess` at the coefficients, intercept first, or else from the last check's.
+        """
+        with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            theta = Scaling.of(self.frame).theta(self.coefficients if guess is None else guess)
+            comparator, minimum = search(past, self.frame, LogisticLoss, 0.0, theta)
+            start = build_reserve(past, self.frame, partial(_multipliers, minimum), self.is_logistic)
+            self.bound = RunningBound.starting_from(*start) if start else None
+            if self.is_logistic:
+                self.lower = max(self.lower, comparator.lower)
+            if self.bound:
+                self.lower = max(self.lower, self.bound.evaluate())
+        self.checks += 1
+        self.rows_read += past.n_rows
+        self.checked_at = self.labels
+        self.checked_regret = self.regret
+        assert comparator.coefficients is not None
+        self.coefficients = comparator.coefficients
+        return BestFit(self.coefficients[1:], comparator.upper)
 
     def state(self) -> State:
-        model = nest("model", keyed(QUADRATIC_KEYS, map(np.copy, self.model))) if self.model else {}
-        return super().state() | nest("estimate", keyed(ESTIMATE_KEYS, self.estimate)) | model
+        return super().state() | nest("bound", self.bound.state() if self.bound else {})
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.estimate, model = (
-            RegretEstimate(*unkeyed(ESTIMATE_KEYS, unnest("estimate", state))),
-            unnest("model", state),
-        )
-        self.model = QuadraticModel(*unkeyed(QUADRATIC_KEYS, model)) if model else None
+        bound = unnest("bound", state)
+        self.bound = RunningBound.from_state(bound) if bound else None
+
+
+def watch_for_group(loss: MarginLoss, rank: int) -> Watch:
+    """Return a watch for a group of anchored experts, whose rows are scaled already and hold their constant."""
+    return Watch(Frame.as_given(rank, False, loss.n_rows), loss)
+
+
+def _multipliers(minimum: Minimum, chunk: Batch) -> Floats:
+    """Return the certificate's multipliers, for the rows at their full length."""
+    point = dual_point(minimum, chunk)
+    return np.ldexp(point.multipliers, -point.rows.halvings)

@@ -21,13 +21,13 @@ ASKED_FOR = {
 
 
 def choose_method(rows: Rows, frame: Frame, settings: Settings) -> tuple[str, str]:
-    """The method, and why."""
+    """Return the method, and why."""
     if settings.method != "auto":
         return settings.method, ASKED_FOR[settings.method]
     if rows.n_rows <= CHEAP_ROWS:
         points = len(np.unique(rows.gather()[0], axis=0))
         # Halfspaces have an offset even where the model has no intercept.
-        at_most = cover_count(points, frame.rank - frame.intercept)
+        at_most = cover_count(points, frame.rank - int(frame.intercept))
         if at_most <= CHEAP_HALFSPACES:
             return "enumerate", f"The design has at most {at_most} halfspaces, so every slab-expert plays."
     # Under the paper's prior margins start near T, so the full slab learns from rows down to 1/T of the longest.

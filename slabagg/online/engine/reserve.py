@@ -1,0 +1,162 @@
+"""The reserve: past rows whose multipliers can be moved to make a dual point feasible. See docs/default-bound.md.
+
+A dual point gives each row a multiplier a in [0, 1]. For a row u in whitened coordinates, let c = min(a, 1 - a) and
+n = max(‖u‖, r), where r is a typical length. Let G = Σ c u uᵀ / n over the reserve. For a residual g and δ = G⁻¹g, the
+multipliers a - c y ⟨u, δ⟩ / n remove g, and they stay in [0, 1] if ‖δ‖ ≤ 1.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.special import entr, logit
+
+from slabagg.design.batch import Batch
+from slabagg.design.frame import Frame
+from slabagg.design.rows import Rows, add_fields
+from slabagg.numerics.arrays import Floats
+from slabagg.numerics.givens import SAFE_EIGENVALUE, qr_root
+from slabagg.online.certificate.scaling import Scaling
+
+RESOLUTION = 2.0**-46  # a direction thinner than this share of its columns is rounding, as it is for the anchors
+EMPTY_COLUMN_RIDGE = 1e-140  # for a column that is zero in the reserve; its inverse square is finite
+FAR_CENTRE = 16.0  # in deviations: a nearer centre is not subtracted, since that would round the smallest entries
+SKETCH_ROWS = 4
+
+Multipliers = Callable[[Batch], Floats]
+
+
+class Reserve(NamedTuple):
+    """A row x has z = [1 or 0, (x - centre) factors], of D entries, and u = whitener · z."""
+
+    intercept: float
+    centre: Floats  # (D - 1,)
+    factors: Floats  # (D - 1,)
+    whitener: Floats  # (D, D), such that Σ a (1 - a) u uᵀ = I
+    inverse_gram: Floats  # (D, D): G⁻¹
+    sketch: Floats  # (SKETCH_ROWS, D): ‖sketch · z‖ estimates ‖G⁻¹u‖ in O(D)
+    value_slopes: Floats  # (D,): Σ c φ'(a) y u / n, by which δ lowers the value to first order
+    theta: Floats  # (D,), for u: the θ whose slopes the multipliers are
+    typical_length: float  # r
+    n_rows: float
+    is_logistic: bool  # then a multiplier's value φ(a) is its binary entropy; for the hinge loss it is a
+
+
+class _SignedRows(NamedTuple):
+    Z: Floats  # (n, D): each row times its label
+    multipliers: Floats  # (n,), strictly between 0 and 1
+
+    @property
+    def curvatures(self) -> Floats:
+        return self.multipliers * (1 - self.multipliers)
+
+    def weighted(self) -> Floats:
+        """Return the rows whose Gram matrix is the Hessian, Σ a (1 - a) z zᵀ."""
+        return self.Z * np.sqrt(self.curvatures)[:, None]
+
+
+class _Curvature(NamedTuple):
+    hessian: Floats
+    total: float  # Σ a (1 - a)
+
+
+class _ReserveSums(NamedTuple):
+    value: float
+    residual: Floats
+    gram: Floats
+    value_slopes: Floats
+    theta: Floats
+
+
+def build_reserve(
+    past: Rows, frame: Frame, multipliers: Multipliers, is_logistic: bool
+) -> tuple[Reserve, float, Floats] | None:
+    """Return the past as a reserve, with its value Σ φ(a) and its residual Σ a y u; or None if no row counts."""
+    scaling = _uncentred_where_possible(Scaling.of(frame))
+    read = partial(_signed_rows, scaling, multipliers)
+    hessian, total_curvature = past.fold(lambda chunk: _measure_curvature(read(chunk)), add_fields)
+    if not (np.isfinite(hessian).all() and hessian.any()):
+        return None
+    ridge = np.maximum(RESOLUTION * np.sqrt(hessian.diagonal()), EMPTY_COLUMN_RIDGE)
+    root = _hessian_root(past, read, hessian, ridge)
+    # Solved for the columns of R⁻¹ and not for its rows, since only that keeps each null direction to its last digit.
+    whitener = np.ascontiguousarray(solve_triangular(root, np.eye(len(root))).T)
+    typical_length = math.sqrt(len(root) / total_curvature)  # since Σ a (1 - a) ‖u‖² is the dimension
+    sums = past.fold(lambda chunk: _measure_reserve(read(chunk), whitener, typical_length, is_logistic), add_fields)
+
+    # Along a direction that is only rounding, the ridge removes a residual as an average direction of the rows would.
+    gram = sums.gram + sums.gram.trace() / len(root) * _gram((whitener * ridge).T)
+    inverse_gram = np.ascontiguousarray(np.linalg.pinv(gram, rtol=0, hermitian=True))
+    projections = np.random.default_rng(0).normal(size=(SKETCH_ROWS, len(root))) / np.sqrt(SKETCH_ROWS)
+    reserve = Reserve(
+        intercept=float(scaling.intercept),
+        centre=scaling.centre,
+        factors=np.ldexp(1.0, scaling.exponents),
+        whitener=whitener,
+        inverse_gram=inverse_gram,
+        sketch=projections @ inverse_gram @ whitener,
+        value_slopes=sums.value_slopes,
+        theta=sums.theta,
+        typical_length=typical_length,
+        n_rows=float(past.n_rows),
+        is_logistic=is_logistic,
+    )
+    return reserve, sums.value, sums.residual
+
+
+def _uncentred_where_possible(scaling: Scaling) -> Scaling:
+    is_far = np.abs(np.ldexp(scaling.centre, scaling.exponents)) > FAR_CENTRE
+    return scaling._replace(centre=np.where(is_far, scaling.centre, 0.0))
+
+
+def _signed_rows(scaling: Scaling, multipliers: Multipliers, chunk: Batch) -> _SignedRows:
+    """Leave out the rows that have no room to move, and those too long for doubles. Any rows may be left out."""
+    a = multipliers(chunk)
+    rows = scaling.apply(chunk.X)
+    counts = (a > 0) & (rows.halvings == 0)
+    signed = rows.Z[counts]
+    signed *= chunk.y[counts, None]
+    return _SignedRows(signed, np.minimum(a[counts], np.nextafter(1, 0)))
+
+
+def _gram(rows: Floats) -> Floats:
+    return rows.T @ rows
+
+
+def _measure_curvature(rows: _SignedRows) -> _Curvature:
+    return _Curvature(_gram(rows.weighted()), float(rows.curvatures.sum()))
+
+
+def _hessian_root(past: Rows, read: Callable[[Batch], _SignedRows], hessian: Floats, ridge: Floats) -> Floats:
+    """Return the upper triangular R with RᵀR = hessian + ridge², by QR if the Hessian has too few digits for it."""
+    ridged = hessian + np.diag(ridge**2)
+    units = np.sqrt(ridged.diagonal())
+    if np.linalg.eigvalsh(ridged / units / units[:, None])[0] > SAFE_EIGENVALUE**2:
+        return np.asarray(cholesky(ridged))
+    root = past.fold(lambda chunk: qr_root(read(chunk).weighted()), _joint_root)
+    return _joint_root(root, np.diag(ridge))
+
+
+def _joint_root(first: Floats, second: Floats) -> Floats:
+    return qr_root(np.vstack([first, second]))
+
+
+def _measure_reserve(rows: _SignedRows, whitener: Floats, typical_length: float, is_logistic: bool) -> _ReserveSums:
+    a = rows.multipliers
+    U = rows.Z @ whitener.T
+    margins = -logit(a)
+    lengths = np.sqrt(np.einsum("ij,ij->i", U, U))
+    room = np.minimum(a, 1 - a) / np.maximum(lengths, typical_length)
+    if is_logistic:
+        value = (entr(a) + entr(1 - a)).sum()
+        slopes = margins
+    else:
+        value = a.sum()
+        slopes = np.ones(len(a))
+    # The Hessian is the identity, so the last of these is the weighted least-squares fit of the margins.
+    residual, value_slopes, theta = np.array([a, room * slopes, rows.curvatures * margins]) @ U
+    U *= np.sqrt(room)[:, None]
+    return _ReserveSums(float(value), residual, _gram(U), value_slopes, theta)
