@@ -64,7 +64,7 @@ def with_anchored_draws(fit: Fit, rows: Rows, settings: Settings, mapper: Mapper
         reason=f"The model holds draws from the anchored experts' posterior, {which}. Its coefficients are their mean.",
         coefficients=_moments(mixtures[-1].weights[:, 0], settings.margin * design.coefficients(mixtures[-1].means)),
         notices=fit.notices + warnings,
-        diagnostics=fit.diagnostics | {"families": {ANCHORED: facts}},
+        diagnostics={"families": {ANCHORED: facts}},
     )
 
 

@@ -90,6 +90,7 @@ def fit_replay(rows: Rows, settings: Settings, learn: Callable[[Settings], Fit])
         settings=resolved,
         reason="A new row changes the set of slab-experts, so the model holds the training rows and replays them for "
         "each prediction. The coefficients are those of method full.",
+        diagnostics={},
     )
 
 

@@ -127,7 +127,7 @@ def upper_cholesky(matrix: Floats, least_pivot: float | Floats) -> Floats:
 
 class _PrimalPosterior(LaplacePosterior):
     def __init__(self, head: Ints, factor: Floats, prior: Floats, tail: Floats) -> None:
-        """factorᵀ factor = I + V^½ H V^½ on the head."""
+        """Take the factor with factorᵀ factor = I + V^½ H V^½ on the head."""
         self._head = head
         self._factor = np.asfortranarray(factor)
         self._sds = np.sqrt(prior[head])

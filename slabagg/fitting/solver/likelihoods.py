@@ -89,7 +89,7 @@ class SoftmaxLikelihood(ScoreLikelihood):
         return 1 - 1 / self.n_classes
 
     def terms(self, batch: Batch, scores: Floats) -> tuple[float, Floats, Floats]:
-        """The second derivatives are the diagonal of w (diag(p) - p pᵀ)."""
+        """Return the terms, with the diagonal of w (diag(p) - p pᵀ) as the second derivatives."""
         weights = batch.weights()
         labels = batch.y.astype(np.int64), np.arange(len(batch.y))
         p, log_totals = softmax_of(scores)
@@ -99,7 +99,7 @@ class SoftmaxLikelihood(ScoreLikelihood):
         return float(weights @ (log_totals - scores[labels])), slopes, weighted * (1 - p)
 
     def power(self, freedom: float, curvature: float) -> float:
-        """A difference of two scores has twice their variance, whose effect the classes in contention share."""
+        """Return the power for a difference of two scores, whose doubled variance the classes in contention share."""
         mean_collision = max(1 - curvature / self.total_weight, 1 / self.n_classes)  # the rows' mean of Σ p²
         contending = max(1 / mean_collision, 2.0)
         return power_correction(freedom, curvature * contending / 4)

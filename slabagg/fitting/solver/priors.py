@@ -59,7 +59,7 @@ class LearnedPrior(DiagonalPrior):
     """After each round of a search, the variances and the dispersion move to where the evidence puts them."""
 
     def __init__(self, scales: GroupVariances, rarity: Floats) -> None:
-        """`rarity` is 1 for a feature that is a column by itself and nearly always zero, and 0 for a common one."""
+        """Take each feature's `rarity`: 1 for a column by itself that is nearly always zero, 0 for a common one."""
         super().__init__(scales.prior())
         self._scales = scales
         self._rarity = np.r_[0.0, rarity]
