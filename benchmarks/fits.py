@@ -1,7 +1,7 @@
 """Held-out log loss and time of `fit`, beside lbfgs, LogisticRegressionCV, glum, splines and boosting;
 and of `run` beside Vowpal Wabbit.
 
-    python benchmarks/fits.py [--parts dense classes clicks sequence growth] [--quick] [FILE.parquet ...]
+    python benchmarks/fits.py [--parts dense text classes clicks sequence growth] [--quick] [FILE.parquet ...]
 
 Each file has a column `label` of two classes. Every third row is held out. Times are by the wall clock, with the peers'
 encoding counted, and short ones are the best of three. Set OMP_NUM_THREADS=1 to compare on one core.
@@ -19,6 +19,7 @@ import pandas as pd
 from clicks import LEVELS, click_log, in_sequence
 from glum import GeneralizedLinearRegressor
 from measuring import heading, logistic_sample, row, timed
+from scipy import sparse
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.impute import SimpleImputer
@@ -29,6 +30,7 @@ from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScal
 from slabagg import SlabClassifier
 
 MOST_BOOSTED_LEVELS = 255
+VOCABULARY = 3000
 LONGEST_REPEATED = 15.0  # seconds
 
 
@@ -36,8 +38,10 @@ class Glum:
     """At the penalty of scikit-learn's C = 1, on a table's own categories."""
 
     def fit(self, X: pd.DataFrame, y: np.ndarray) -> "Glum":
-        self.numbers, self.classes_ = X.select_dtypes("number").columns, np.unique(y)
-        self.medians, self.sds = X[self.numbers].median(), X[self.numbers].std().replace(0, 1)
+        self.numbers = X.select_dtypes("number").columns
+        self.classes_ = np.unique(y)
+        self.medians = X[self.numbers].median()
+        self.sds = X[self.numbers].std().replace(0, 1)
         self.model = GeneralizedLinearRegressor(family="binomial", alpha=1 / len(y), cat_missing_method="zero")
         self.model.fit(self.filled(X), y == self.classes_[1])
         return self
@@ -73,7 +77,8 @@ def cell(model: Any, X: Any, y: np.ndarray) -> str:
     if model is None:
         return "skipped"
     held = np.arange(len(y)) % 3 == 0
-    seconds, p = fit_seconds(model, X[~held], y[~held]), model.predict_proba(X[held])
+    seconds = fit_seconds(model, X[~held], y[~held])
+    p = model.predict_proba(X[held])
     return f"{-np.log(p[np.arange(len(p)), np.searchsorted(model.classes_, y[held])]).mean():.4f}, {seconds:.2f} s"
 
 
@@ -82,11 +87,20 @@ def compare(name: str, X: Any, y: np.ndarray, quick: bool) -> None:
     row(name, *(cell(model, X, y) for model in models))
 
 
+def word_counts(n_rows: int, n_classes: int, length: int, spread: float) -> tuple[sparse.csr_array, np.ndarray]:
+    """Draw texts whose words follow Zipf's law, tilted for each class by log-normal factors."""
+    rng = np.random.default_rng(0)
+    rates = np.exp(spread * rng.normal(size=(n_classes, VOCABULARY))) / np.arange(1, VOCABULARY + 1)
+    rates /= rates.sum(axis=1, keepdims=True)
+    y = rng.integers(n_classes, size=n_rows)
+    return sparse.csr_array(rng.multinomial(length, rates[y]).astype(float)), y
+
+
 def growth() -> None:
     heading("Growth on a click log", ["rows", "levels", "seconds", "MB allocated"])
     for n_rows, widening in (100_000, 1), (1_000_000, 1), (100_000, 10):
         table, y = click_log(n_rows, widening)
-        X = OneHotEncoder(categories=[np.arange(widening * own + 1) for own in LEVELS]).fit_transform(table)
+        X = OneHotEncoder(categories=[np.arange(widening * levels + 1) for levels in LEVELS]).fit_transform(table)
         seconds = fit_seconds(SlabClassifier(), X, y)
         tracemalloc.start()
         SlabClassifier().fit(X, y)
@@ -119,7 +133,7 @@ def tables(files: list[Path], quick: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--parts", nargs="*", default=["dense", "classes", "clicks", "sequence", "growth"])
+    parser.add_argument("--parts", nargs="*", default=["dense", "text", "classes", "clicks", "sequence", "growth"])
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -127,8 +141,13 @@ def main() -> None:
     if args.files:
         tables(args.files, args.quick)
     heading("Simulated rows", ["training rows", "slabagg", "lbfgs", "LogisticRegressionCV"])
-    for n_rows, d in ((1_000_000, 20), (200_000, 200), (50_000, 1000)) * ("dense" in args.parts):
-        compare(f"{n_rows:,} × {d:,}", *logistic_sample(n_rows * 3 // 2, d)[:2], args.quick)
+    if "dense" in args.parts:
+        for n_rows, d in (1_000_000, 20), (200_000, 200), (50_000, 1000):
+            compare(f"{n_rows:,} × {d:,}", *logistic_sample(n_rows * 3 // 2, d)[:2], args.quick)
+    if "text" in args.parts:
+        for n_rows, n_classes, length, spread in (500, 5, 30, 0.7), (2000, 2, 8, 1.2), (4000, 4, 4, 1.5):
+            X, y = word_counts(n_rows * 3 // 2, n_classes, length, spread)
+            compare(f"{n_rows:,} texts of {length} words, {n_classes} classes", X, y, args.quick)
     if "classes" in args.parts:
         rng = np.random.default_rng(0)
         X = rng.normal(size=(300_000, 50))

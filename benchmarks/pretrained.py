@@ -35,7 +35,8 @@ def excess_risk(T: int, norm: float, seed: int) -> tuple[float, float]:
     distances = np.exp(-depth * (np.arange(TEST_ROWS) + 0.5) / TEST_ROWS)
     weights = 2 * along.pdf(distances) * distances * depth / TEST_ROWS
     fresh = on_sphere(distances * rng.choice([-1, 1], TEST_ROWS), rng)
-    margins, p = norm * fresh[:, 0], model.predict_proba(fresh @ turn)[:, 1]
+    margins = norm * fresh[:, 0]
+    p = model.predict_proba(fresh @ turn)[:, 1]
     gaps = expit(margins) * (log_expit(margins) - np.log(p)) + expit(-margins) * (log_expit(-margins) - np.log1p(-p))
     return float(weights @ gaps), seconds
 

@@ -56,16 +56,19 @@ def held_out(predict: Predict, X: np.ndarray, y: np.ndarray) -> float:
 
 
 def refitted(X: np.ndarray, y: np.ndarray) -> float:
-    """Refitted whenever the labels have grown by a tenth."""
-    loss, start = 0.0, 0
+    """Return the total loss of a model that is refitted whenever the labels have grown by a tenth."""
+    loss = 0.0
+    start = 0
     while start < len(y):
         stop = start + 1 + start // 10
-        loss, start = loss + log_loss(tuned(X[:start], y[:start], X[start:stop]), y[start:stop]), stop
+        loss += log_loss(tuned(X[:start], y[:start], X[start:stop]), y[start:stop])
+        start = stop
     return loss
 
 
 def river(X: np.ndarray, y: np.ndarray) -> float:
-    model, issued = preprocessing.StandardScaler() | linear_model.LogisticRegression(), []
+    model = preprocessing.StandardScaler() | linear_model.LogisticRegression()
+    issued = []
     for x, label in zip(map(dict, map(enumerate, X.tolist())), y.tolist(), strict=True):
         issued.append(model.predict_proba_one(x)[True])
         model.learn_one(x, label)
@@ -73,7 +76,8 @@ def river(X: np.ndarray, y: np.ndarray) -> float:
 
 
 def vowpal(X: np.ndarray, y: np.ndarray) -> float:
-    workspace, scores = vowpalwabbit.Workspace(loss_function="logistic", quiet=True), []
+    workspace = vowpalwabbit.Workspace(loss_function="logistic", quiet=True)
+    scores = []
     for x, label in zip(scale(X), y, strict=True):
         features = " ".join(f"{j}:{value}" for j, value in enumerate(x))
         scores.append(workspace.predict(f"| {features}"))

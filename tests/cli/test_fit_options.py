@@ -76,3 +76,25 @@ def test_references_curves_and_the_loss_on_new_rows_are_shown(call):
     for text in (out, page(call)):
         assert "town, against “Bude”" in text and "on new rows, expect" in text.lower()
     assert "Calibration" in page(call) and "shape c0 faint" in page(call)
+
+
+def test_trials_give_the_fit_of_a_row_for_each(call):
+    doses, hits, trials = np.arange(6.0), np.array([1, 2, 4, 3, 7, 9]), np.array([9, 8, 10, 6, 9, 9])
+    csv.write_csv(pa.table({"dose": doses, "hits": hits, "n": trials}), "groups.csv")
+    outcomes = np.concatenate([np.arange(n) < k for k, n in zip(hits, trials, strict=True)])
+    csv.write_csv(pa.table({"dose": doses.repeat(trials), "hits": outcomes}), "rows.csv")
+    assert call("fit groups.csv --label hits --trials n --out grouped")[::2] == (0, "")
+    call("fit rows.csv --label hits --out single")
+    grouped, single = (pq.read_table(f"{name}/coefficients.parquet") for name in ("grouped", "single"))
+    for column in "estimate", "sd", "model":
+        np.testing.assert_allclose(grouped[column], single[column], rtol=1e-6)
+    assert json.loads(Path("grouped/model.json").read_text())["rows"] == 6
+    assert "takes no trials" in call("fit groups.csv --label hits --trials n --prior paper --out other")[2]
+
+
+def test_weights_that_are_no_counts_name_the_flag_that_takes_them(call):
+    csv.write_csv(pa.table({"x": np.arange(9), "y": np.arange(9) % 2, "w": np.arange(1, 10) / 45}), "survey.csv")
+    assert "--weight-kind sampling" in call("fit survey.csv --label y --weight w --out counted")[2]
+    status, _, errors = call("fit survey.csv --label y --weight w --weight-kind sampling --out sampled")
+    assert status == 0 and "counts" not in errors
+    assert "--weight" in call("fit survey.csv --label y --weight-kind sampling --out none")[2]

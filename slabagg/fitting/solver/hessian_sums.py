@@ -1,4 +1,4 @@
-"""The three ways in which a pass sums a Hessian: a block for each score, all classes jointly, or as a square root."""
+"""The ways in which a pass sums a Hessian: a block for each score, all classes jointly, or as a square root."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -26,7 +26,8 @@ class CurvedRows(NamedTuple):
     design: Design
     weights: Floats  # (rows,)
     scores: Floats  # (scores, rows)
-    curvatures: Floats  # (scores, rows), times the weights
+    slopes: Floats  # (scores, rows): minus the gradient, times the weights
+    curvatures: Floats  # likewise
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class HessianSum(ABC):
     @abstractmethod
     def hessian(self, sums: Any) -> Hessian:
         """Return the Hessian of the rows that were summed."""
+
+    def descent(self, sums: Any) -> Floats | None:
+        """Return minus the gradient, if the sums hold it more precisely than a plain sum does."""
+        return None
 
     @property
     def _width(self) -> int:
@@ -171,3 +176,25 @@ class RootSum(HessianSum):
         if self.n_scores == 1:
             return RootHessian(sums)
         return ContrastHessian(RootHessian(sums), np.zeros(self._width))
+
+
+@dataclass(frozen=True)
+class ResidualRootSum(RootSum):
+    """Least squares by QR: the root of the rows with their residuals as a last column.
+
+    The gradient then shares the root's rounding, which cancels in a Newton step even beside very long rows.
+    """
+
+    def empty(self) -> Floats:
+        return np.zeros((0, self._width + 1))
+
+    def add(self, sums: Floats, rows: CurvedRows) -> Floats:
+        roots = np.sqrt(rows.curvatures[0])
+        weighted = np.column_stack([self._standardized(rows.design) * roots[:, None], rows.slopes[0] / roots])
+        return self.merge(sums, weighted)
+
+    def hessian(self, sums: Floats) -> Hessian:
+        return RootHessian(sums[:, :-1])
+
+    def descent(self, sums: Floats) -> Floats:
+        return sums[:, -1] @ sums[:, :-1]

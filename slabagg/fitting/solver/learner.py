@@ -1,6 +1,5 @@
 """The default batch learner: the mode of a linear model, with a learned prior variance for each source column."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ from slabagg.numerics.arrays import Floats, Ints
 # Newton's method stalls on wild rows, so they are shortened to each of these entries in turn, and then to the last.
 SHORTENED_ENTRIES = (1e2, 1e3, 1e4)
 NEWTON_ENTRY = 1e5  # a longer row acts as a constraint all the same, and its curvature would drown the others'
+RESOLVED_REACH = 1 / np.finfo(float).eps  # beside a longer entry, an ordinary one is lost in rounding
 ROWS_FOR_CONTRASTS = 10  # for each feature: with fewer, chance makes columns nearly collinear
 SURPRISING_SLOPE = 3.0  # in standard errors: the score test of a direction that the prior holds at zero
 FAINT_PIVOT = 1e-3  # the share of a column's variance that the others leave unexplained
@@ -68,7 +68,7 @@ class LearnedMode(NamedTuple):
     def linear_score(self) -> LinearScore:
         """Return the mode as a function of rows as the solver took them. Its θ has a row for each score."""
         theta = self.solution.theta.reshape(self.objective.n_scores, -1)
-        return LinearScore(self.units.centre, self.units.scale, theta, min(self.objective.longest_entry, LONGEST_ENTRY))
+        return LinearScore(self.units.centre, self.units.scale, theta, self.objective.longest_entry)
 
     def coefficients(self) -> Coefficients:
         """Return the mode and its standard deviations in the features' units. Many classes have a row each."""
@@ -94,7 +94,11 @@ def learn_scales(
     The evidence has several maxima where values are wild or columns nearly collinear. Each then gets a search, and the
     highest wins.
     """
-    units = choose_units(summary, groups, intercept, robust=not likelihood.is_quadratic)
+    units = choose_units(summary, groups, intercept)
+    # A response follows a long row however long it is, so a plain scale loses only a contrast of two wild columns.
+    has_wild_contrast = np.count_nonzero(units.wild) > 1 and units.reach[units.wild].max() < RESOLVED_REACH
+    if likelihood.is_quadratic and units.wild.any() and not has_wild_contrast:
+        units = choose_units(summary, groups, intercept, robust=False)
     found = [_learn_variances(objective_of(rows, summary, likelihood, units), summary, groups)]
     if units.wild.any():  # they may be far from the boundary, or be a code on rows of both classes
         plain = choose_units(summary, groups, intercept, robust=False)
@@ -118,8 +122,8 @@ def objective_of(rows: Rows, summary: RowSummary, likelihood: ScoreLikelihood, u
 
 def mode_under(prior: DiagonalPrior, objective: Objective, summary: RowSummary) -> LearnedMode:
     """Find the mode from zero: first on the sample if the rows are many, and with wild rows lengthened by degrees."""
-    longest_entries = [math.inf]
-    if objective.units.wild.any():
+    longest_entries = [LONGEST_ENTRY]
+    if objective.units.wild.any() and not objective.likelihood.is_quadratic:
         reach = objective.units.reach[objective.units.wild].max()
         longest_entries = [*(entry for entry in SHORTENED_ENTRIES if entry < reach), NEWTON_ENTRY]
 

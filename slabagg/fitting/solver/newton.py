@@ -175,13 +175,9 @@ class _Search:
         """Return whether the quadratic model holds as far as the step goes."""
         if not self.objective.is_exact:
             return newton.size <= self._wide_tolerance()
-        return step_is_trusted(
-            self.objective,
-            self.anchor,
-            self.here.theta + newton.step,
-            newton.size / self.prior.dispersion,
-            self.tolerance,
-        )
+        size = newton.size / self.prior.dispersion
+        drift = self._drift(self.here.theta + newton.step)
+        return (drift <= LARGEST_DRIFT and size * drift**2 <= self.tolerance) or size <= self.tolerance / 10
 
     def quadratic_model(self, newton: _NewtonStep) -> QuadraticModel:
         value = self.value(self.here)
@@ -201,6 +197,8 @@ class _Search:
             self._descend(newton.posterior, WIDE_PASSES, max(self._wide_tolerance(), newton.size / 100))
             self.variances = newton.posterior.variances()
             self.renew_hessian()
+        elif objective.is_least_squares_by_qr:
+            self._refine(newton)
         elif _has_cheap_hessian(objective) and not objective.likelihood.is_quadratic:
             self.here = self._line_search(newton.step, newton.size, hessian=True) or self.here
             if self.here.hessian is None:
@@ -209,7 +207,7 @@ class _Search:
         else:
             trusted_size = self.tolerance / LARGEST_DRIFT**2 * self.prior.dispersion
             self._descend(newton.posterior, round(objective.hessian_passes), min(trusted_size, newton.size / 100))
-            if drift(objective, self.anchor, self.here.theta) > LARGEST_DRIFT / 2:
+            if self._drift(self.here.theta) > LARGEST_DRIFT / 2:
                 self.renew_hessian()
 
     def descend_roughly(self, hessian: Hessian, most_steps: int) -> tuple[LaplacePosterior, int]:
@@ -218,6 +216,28 @@ class _Search:
         # A step of size s drifts by √(s / curvature), so it is trusted once s² / curvature is below the tolerance.
         trusted_size = math.sqrt(self.tolerance * self.here.curvature) / 2 * self.prior.dispersion
         return posterior, self._descend(posterior, most_steps, trusted_size)
+
+    def _refine(self, newton: _NewtonStep) -> None:
+        """Take whole steps while they shrink. This iterative refinement reads no loss, whose rounding hides a gain."""
+        for _ in range(MOST_BACKTRACKS):
+            self.here = self.objective.evaluate(self.here.theta + newton.step, hessian=True)
+            self.anchor = self.here
+            last_size = newton.size
+            newton = self.newton_step()
+            if not self.tolerance * self.prior.dispersion < newton.size < last_size:
+                return
+
+    def _drift(self, theta: Floats) -> float:
+        """Return how far the scores at θ are from the anchor's, which bounds the relative change in their curvatures.
+
+        It is the larger of their root mean square change, and of a coefficient's, which shows a few rows that move far.
+        """
+        if self.objective.likelihood.is_quadratic:
+            return 1e-3  # the Hessian's rounding
+        assert self.anchor.hessian
+        move = theta - self.anchor.theta
+        mean_square = move @ self.anchor.hessian.times(move) / max(self.anchor.curvature, 1e-100)
+        return max(math.sqrt(abs(mean_square)), float(np.abs(move).max()) / 2)
 
     def _wide_tolerance(self) -> float:
         assert self.variances is not None
@@ -289,24 +309,3 @@ class _StepMemory:
 
 def _has_cheap_hessian(objective: Objective) -> bool:
     return objective.is_exact and objective.hessian_passes <= NEWTON_PASSES
-
-
-def drift(objective: Objective, anchor: Evaluation, theta: Floats) -> float:
-    """Return how far the scores at θ are from the anchor's, which bounds the relative change in their curvatures.
-
-    It is the larger of their root mean square change, and of a coefficient's, which shows a few rows that move far.
-    """
-    if objective.likelihood.is_quadratic:
-        return 1e-3  # the Hessian's rounding
-    assert anchor.hessian
-    move = theta - anchor.theta
-    mean_square = move @ anchor.hessian.times(move) / max(anchor.curvature, 1e-100)
-    return max(math.sqrt(abs(mean_square)), float(np.abs(move).max()) / 2)
-
-
-def step_is_trusted(
-    objective: Objective, anchor: Evaluation, theta: Floats, size: float, tolerance: float = STEP_ERROR
-) -> bool:
-    """Return whether a step to θ by the anchor's Hessian, of squared length `size`, is within the tolerance."""
-    moved = drift(objective, anchor, theta)
-    return (moved <= LARGEST_DRIFT and size * moved**2 <= tolerance) or size <= tolerance / 10

@@ -15,7 +15,7 @@ from slabagg.design.standardization import standardize
 from slabagg.design.sums import fold_runs
 from slabagg.fitting.solver.contrasts import ContrastHessian
 from slabagg.fitting.solver.curvature import GramHessian, Hessian
-from slabagg.fitting.solver.hessian_sums import BlockSum, CurvedRows, HessianSum, JointSum, RootSum
+from slabagg.fitting.solver.hessian_sums import BlockSum, CurvedRows, HessianSum, JointSum, ResidualRootSum, RootSum
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood, SoftmaxLikelihood
 from slabagg.fitting.solver.products import HeadLayout
 from slabagg.fitting.solver.units import FeatureUnits
@@ -95,6 +95,11 @@ class Objective:
             return self.least_precision
         return max(self.least_precision, Precision.DOUBLE)
 
+    @property
+    def is_least_squares_by_qr(self) -> bool:
+        """Whether cross-products have proved too coarse for a quadratic loss."""
+        return self.likelihood.is_quadratic and self.least_precision == Precision.ROOT
+
     @cached_property
     def hessian_passes(self) -> float:
         """About how many passes for a gradient take as long as one with the whole Hessian.
@@ -153,8 +158,11 @@ class Objective:
         descent[:, 1:] = (sums.descent - np.outer(sums.slopes, centre)) / scale
         if self.units.intercept:
             descent[:, 0] = sums.slopes
-        second = form.hessian(sums.second) if form else None
-        return Evaluation(theta, sums.loss, descent.ravel(), sums.curvature, second)
+        if form is None:
+            return Evaluation(theta, sums.loss, descent.ravel(), sums.curvature, None)
+        precise = form.descent(sums.second)
+        best_descent = descent.ravel() if precise is None else precise
+        return Evaluation(theta, sums.loss, best_descent, sums.curvature, form.hessian(sums.second))
 
     def rough_hessian(self, curvature: float) -> Hessian:
         """Return the Hessian that uncorrelated features and rows of equal curvature would have, with no pass."""
@@ -190,11 +198,13 @@ class Objective:
             total_slopes += slopes.sum(axis=1)
             design.add_rmatmat(slopes, descent)
             if form:
-                second = form.add(second, CurvedRows(design, batch.weights(), scores, curvatures))
+                second = form.add(second, CurvedRows(design, batch.weights(), scores, slopes, curvatures))
         return _PassSums(loss, curvature, total_slopes, descent, second)
 
     def _hessian_sum(self, variances: Floats | None) -> HessianSum:
         coordinates = self.n_scores, self.units.intercept, *self._remaining_units
+        if self.is_least_squares_by_qr:
+            return ResidualRootSum(*coordinates)
         if self.precision == Precision.ROOT:
             return RootSum(*coordinates)
         dtype = np.float32 if self.precision == Precision.SINGLE else np.float64

@@ -8,8 +8,9 @@ from slabagg.fitting.solver.curvature import Hessian, LaplacePosterior
 from slabagg.fitting.solver.likelihoods import LARGEST_POWER
 from slabagg.fitting.solver.newton import ModePrior, QuadraticModel
 from slabagg.fitting.solver.objective import Objective
-from slabagg.fitting.solver.variances import GroupVariances, determined_shares
+from slabagg.fitting.solver.variances import GroupVariances
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.mackay import determined_shares
 
 CONVERGED_CHANGE = 0.02  # of the log variances, as a root mean square
 # With more columns than rows, the likelihood's power can feed on itself, even on noise. So its limit rises from the

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from slabagg.fitting.solver.units import PriorKind
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.mackay import next_variances
 
 WIDTHS = (0.25, 0.5, 1.0, 2.0)  # τ, equally likely
 CENTRE_WIDTH = 3.0  # that of μ's density, about the variance that gives the scores a variance of 1
@@ -96,7 +97,7 @@ class GroupVariances:
             self.log_occam += log_evidence - float(of_kind.log_values(self.values[at, None]).sum())
         if pooling:
             at = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
-            common = self._by_group(squares)[at].sum() / freedom[at].sum()  # MacKay's fixed point
+            common = next_variances(self._by_group(squares)[at].sum(), freedom[at].sum())
             targets[at] += pooling * (math.log(common) - targets[at])
         moves = self._damped(np.minimum(targets, math.log(LARGEST_VARIANCE)) - np.log(self.values))
         self.values = self.values * np.exp(moves)
@@ -135,11 +136,6 @@ class GroupVariances:
         self._moves = moves
         self._updates += 1
         return self._rates * moves
-
-
-def determined_shares(posterior_variances: Floats, prior_variances: Floats) -> Floats:
-    """Return MacKay's γ: how far the rows, and not the prior, determine each parameter."""
-    return 1 - np.minimum(posterior_variances / prior_variances, 1)
 
 
 def _match_variances(groups: _GroupLikelihoods, grid: Floats, centre: float, copies: Floats) -> tuple[Floats, float]:
