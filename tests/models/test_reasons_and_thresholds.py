@@ -172,3 +172,7 @@ def test_a_threshold_sets_the_predictions_and_their_scores(call, label, weighted
 def test_refusals(call, model, flags, message):
     status, _, err = call("predict", model, "--out", "out.csv", *flags.split())
     assert status == 1 and message in err and not list(Path().iterdir())
+
+
+def test_a_csv_file_with_reasons_is_known_again_and_replaced(call):
+    assert [call("predict", "ill", "--explain", "--out", "out.csv", "--overwrite")[0] for _ in range(2)] == [0, 0]
