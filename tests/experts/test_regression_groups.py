@@ -59,10 +59,10 @@ def test_a_noiseless_response_is_learned_to_many_digits():
     assert np.abs(errors[12:]).max() < 1e-6
 
 
-def test_a_settled_ladder_stays_close_and_keeps_its_trajectory(monkeypatch):
+def test_a_fixed_ladder_stays_close_and_keeps_its_trajectory(monkeypatch):
     features, y = linear_data(600, [0.5, -0.3])
     moving = np.sum((issued(features, y, bound=1) - y) ** 2)
-    monkeypatch.setattr(ladder, "SETTLED_LABELS", 25)
+    monkeypatch.setattr(ladder, "FIXING_LABELS", 25)
     assert 0 < abs(np.sum((issued(features, y, bound=1) - y) ** 2) - moving) < 0.01 * moving
     first, second = (start(features, bound=1).plan.groups[1] for _ in range(2))
     means = np.sum(first.rungs.span.columns(features) * first.trajectory(features, y)[:-1], axis=1)
