@@ -191,7 +191,7 @@ def _principal_axes(rows: Rows, sample: Floats, frame: Frame) -> Frame:
 
 def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
     """Add the eigenvectors of the covariance as axes, if each direction is either clear or exactly absent."""
-    products = _fold(rows, partial(_cross_products, frame), np.add, rows.n_features**2)
+    products: Floats = _fold(rows, partial(_cross_products, frame), np.add, rows.n_features**2)
     shift = products[0, 1:] / products[0, 0] if frame.intercept else frame.shift
     covariance = (products[1:, 1:] - np.outer(shift, products[0, 1:])) / frame.n_rows
     varies = np.flatnonzero(np.isfinite(frame.scale))
@@ -204,7 +204,7 @@ def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
     is_clear = variances > FAINT**2 * largest
     if not is_clear.all():
         unclear = np.vstack([-shift @ axes[:, ~is_clear], axes[:, ~is_clear]])
-        squares = _fold(rows, partial(_squares_along, frame, unclear), np.add, len(varies))
+        squares: Floats = _fold(rows, partial(_squares_along, frame, unclear), np.add, len(varies))
         if squares.max() / frame.n_rows > ARITHMETIC_ERROR**2 * largest:
             return None
     return _with_axes(frame, shift, axes[:, is_clear], np.sqrt(variances[is_clear]))

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
+from slabagg.design.sums import KERNEL_CELLS
 from slabagg.numerics.arrays import Bools, Floats, Ints
+from slabagg.numerics.compiled import compiled_strictly
 
 SMALLEST_UNIT = 1e-300
-SAFE_SIZE = 1e100  # squares of sizes from its inverse up to it can be summed as they are
 REDUCED_ROW_CELLS = 1024  # NumPy is slow to reduce short rows, so they are joined to this length
 
 
@@ -45,11 +46,8 @@ class ColumnMoments(NamedTuple):
         low = reduce_columns(np.minimum, X)
         high = reduce_columns(np.maximum, X)
         origin, unit = _origin_and_unit(low, high)
-        Z = X - origin if origin.any() else X
-        if (unit != 1).any():
-            Z = Z / unit
-        nonzero = weights @ (X != 0) if (X == 0).any() else np.full(X.shape[1], weight)
-        mean, sd = _mean_and_sd(weights @ Z / weight, weights @ (Z * Z) / weight, origin, unit)
+        nonzero, sums, squares = _weighted_sums(X, weights, origin, 1 / unit)
+        mean, sd = _mean_and_sd(sums / weight, squares / weight, origin, unit)
         return cls(weight, low, high, nonzero, mean, sd)
 
     def plus(self, other: "ColumnMoments") -> "ColumnMoments":
@@ -91,6 +89,31 @@ def reduce_columns(pick: np.ufunc, X: Floats) -> Floats:
     stop = n_rows // joined * joined
     partial = pick.reduce(X[:stop].reshape(-1, joined * n_columns)).reshape(joined, n_columns)
     return pick.reduce(np.concatenate([partial, X[stop:]]))
+
+
+def _weighted_sums(X: Floats, weights: Floats, origin: Floats, inverse_unit: Floats) -> Floats:
+    """Return Σ w [x ≠ 0], Σ w z and Σ w z² for z = (x - origin) / unit, as an array (3, columns)."""
+    if X.size < KERNEL_CELLS:
+        Z = (X - origin) * inverse_unit
+        return np.stack([weights @ (X != 0), weights @ Z, weights @ Z**2])
+    totals = np.zeros((3, X.shape[1]))
+    X, weights = (np.require(array, float, ["C", "W"]) for array in (X, weights))
+    _add_weighted_sums(X, weights, origin, inverse_unit, *totals)
+    return totals
+
+
+@compiled_strictly
+def _add_weighted_sums(
+    X: Floats, weights: Floats, origin: Floats, inverse_unit: Floats, nonzero: Floats, sums: Floats, squares: Floats
+) -> None:
+    """Add `_weighted_sums` of X (n, columns) to the last three arrays, each (columns,)."""
+    for i in range(len(X)):
+        weight = weights[i]
+        for j in range(len(origin)):
+            z = (X[i, j] - origin[j]) * inverse_unit[j]
+            nonzero[j] += weight if X[i, j] != 0 else 0.0
+            sums[j] += weight * z
+            squares[j] += weight * z * z
 
 
 class _Entries(NamedTuple):
@@ -156,10 +179,8 @@ def _no_values(weight: float, n_columns: int) -> ColumnMoments:
 
 def _origin_and_unit(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Choose z = (x - origin) / unit so that an offset costs the variance no digits, and no square overflows."""
-    origin = np.clip(0.0, low, high)
-    size = np.maximum(high - origin, origin - low)
-    is_safe = (size == 0) | ((size > 1 / SAFE_SIZE) & (size < SAFE_SIZE))
-    return origin, np.where(is_safe, 1.0, np.maximum(size, SMALLEST_UNIT))
+    origin = np.minimum(np.maximum(low, 0.0), high)  # the point of the range that is nearest to zero
+    return origin, np.maximum(np.maximum(high - origin, origin - low), SMALLEST_UNIT)
 
 
 def _mean_and_sd(mean_z: Floats, mean_square_z: Floats, origin: Floats, unit: Floats) -> tuple[Floats, Floats]:

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from slabagg.design.batch import NO_LEVEL, Batch, Design
 from slabagg.design.passes import Result
 from slabagg.design.rows import Rows
-from slabagg.design.sums import fold_runs
+from slabagg.design.sums import KERNEL_CELLS, fold_runs
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.compiled import compiled
 
 Words = NDArray[np.uint64]
 LARGEST_KEY = 2**63 - 1
@@ -104,8 +105,8 @@ def _rows_up_to(batch: Batch, limit: int) -> RowSample:
     if batch.offset is not None:
         sums += _cell_terms(batch.offset, np.array([-2]))
     keys = (_mix(sums) >> np.uint64(1)).astype(np.int64)
-    held = keys <= limit
-    return RowSample(keys[held], batch.where(held))
+    held = np.flatnonzero(keys <= limit)
+    return RowSample(keys[held], batch.take(held))
 
 
 def _sum_cells(design: Design) -> Words:
@@ -127,22 +128,34 @@ def _cell_terms(values: Floats, columns: np.ndarray) -> Words:
     This is multilinear hashing. A product carries a difference only upward, so each bit needs a low place in one of the
     two words: round numbers differ only in their top bits, and timestamps only in their bottom ones.
     """
-    bits = _bits(values)
+    bits = (values + 0.0).view(np.uint64)  # -0.0 + 0.0 is 0.0
     multipliers, reversed_multipliers = _multipliers(columns)
     return bits * multipliers + bits.byteswap() * reversed_multipliers
 
 
 def _sum_dense_cells(X: Floats, columns: Ints) -> Words:
-    """Sum `_cell_terms` over each row of a matrix, without forming them."""
-    bits = _bits(X)
-    multipliers, reversed_multipliers = _multipliers(columns)
-    sums = np.einsum("ij,j->i", bits, multipliers)
-    return sums + np.einsum("ij,j->i", bits.byteswap(inplace=True), reversed_multipliers)
+    """Sum `_cell_terms` over each row of a matrix."""
+    if X.size < KERNEL_CELLS:
+        return _cell_terms(X, columns).sum(axis=1)
+    sums = np.empty(len(X), np.uint64)
+    _fill_row_sums(np.require(X, float, ["C", "W"]).view(np.uint64), *_multipliers(columns), sums)
+    return sums
 
 
-def _bits(values: Floats) -> Words:
-    """Copy the values as their bits, with one pattern for both zeros: -0.0 + 0.0 is 0.0."""
-    return (values + 0.0).view(np.uint64)
+@compiled
+def _fill_row_sums(bits: Words, multipliers: Words, reversed_multipliers: Words, sums: Words) -> None:
+    """Sum `_cell_terms` over each row of `bits` (n, columns) into `sums` (n,)."""
+    odd_bytes = np.uint64(0x00FF00FF00FF00FF)
+    odd_pairs = np.uint64(0x0000FFFF0000FFFF)
+    for i in range(len(bits)):
+        total = np.uint64(0)
+        for j in range(len(multipliers)):
+            word = bits[i, j] if bits[i, j] << np.uint64(1) else np.uint64(0)  # without the sign of a zero
+            swapped = (word & odd_bytes) << np.uint64(8) | (word >> np.uint64(8)) & odd_bytes
+            swapped = (swapped & odd_pairs) << np.uint64(16) | (swapped >> np.uint64(16)) & odd_pairs
+            swapped = swapped << np.uint64(32) | swapped >> np.uint64(32)
+            total += word * multipliers[j] + swapped * reversed_multipliers[j]
+        sums[i] = total
 
 
 def _multipliers(columns: np.ndarray) -> tuple[Words, Words]:

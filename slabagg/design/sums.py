@@ -9,6 +9,7 @@ from slabagg.design.rows import Rows, consecutive_runs
 from slabagg.numerics.threads import threaded_map
 
 FEWEST_RUN_ENTRIES = 2**20  # a millisecond's work, which repays handing it to a thread
+KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
 
 

@@ -1,6 +1,7 @@
 """The sample, the moments, the robust units and the frame, against dense arithmetic on repeated rows."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -11,10 +12,12 @@ from hypothesis import strategies as st
 from slabagg.design.batch import Batch, Design
 from slabagg.design.curves import Curves
 from slabagg.design.frame import Frame
+from slabagg.design.moments import ColumnMoments
 from slabagg.design.rows import ArrayRows
 from slabagg.design.sample import LARGEST_KEY, draw_sample, hash_rows
 from slabagg.design.standardization import median_deviations
 from slabagg.design.summary import column_summary
+from slabagg.design.sums import KERNEL_CELLS
 from slabagg.fitting.solver.summary import class_ranges, summarize
 
 seeds = st.integers(0, 2**32)
@@ -60,6 +63,17 @@ def test_rows_that_differ_in_few_bits_get_distinct_and_uniform_keys(values):
     assert len(np.unique(keys)) == len(X)
     # Five standard errors of a share of 4096 rows.
     np.testing.assert_allclose((X[np.argsort(keys)[:4096]] == values[0]).mean(axis=0), 0.5, atol=0.04)
+
+
+def test_a_large_block_gives_what_its_small_pieces_do():
+    rng = np.random.default_rng(0)
+    X = mixed_columns(rng, 20_000) * rng.choice([-1, 1], (20_000, 1))  # with zeros of both signs
+    weights = rng.random(20_000)
+    pieces = np.array_split(np.arange(20_000), 4)
+    assert X[pieces[0]].size < KERNEL_CELLS <= X.size
+    assert np.array_equal(hash_rows(X), np.concatenate([hash_rows(X[piece]) for piece in pieces]))
+    joined = reduce(ColumnMoments.plus, [ColumnMoments.of_matrix(X[piece], weights[piece]) for piece in pieces])
+    np.testing.assert_allclose(ColumnMoments.of_matrix(X, weights)[1:], joined[1:], rtol=1e-9)
 
 
 def test_a_key_ignores_the_sign_of_zero_and_an_offset_of_zero_but_not_the_label():

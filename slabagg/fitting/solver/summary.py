@@ -1,6 +1,6 @@
 """The first pass of a fit: the summary of the labelled rows' columns, and that of their labels."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,14 +73,12 @@ class _Totals(NamedTuple):
 
     @classmethod
     def of(cls, n_classes: int, run: list[Batch]) -> "_Totals":
-        target = reduce(
-            ColumnMoments.plus, (ColumnMoments.of_matrix(chunk.y[:, None], chunk.weights()) for chunk in run)
-        )
+        y = np.concatenate([chunk.y for chunk in run])
+        weights = np.concatenate([chunk.weights() for chunk in run])
         class_weights = np.zeros(n_classes)
         if n_classes > 1:
-            for chunk in run:
-                class_weights += np.bincount(chunk.y.astype(np.int64), chunk.weights(), n_classes)
-        return cls(sum(len(chunk.y) for chunk in run), ColumnMoments.of_batches(run), target, class_weights)
+            class_weights += np.bincount(y.astype(np.int64), weights, n_classes)
+        return cls(len(y), ColumnMoments.of_batches(run), ColumnMoments.of_matrix(y[:, None], weights), class_weights)
 
     def plus(self, other: "_Totals") -> "_Totals":
         return _Totals(
