@@ -21,7 +21,7 @@ def curves_table(encoding: Encoding, curves: Curves, mode: LearnedMode, unit: fl
             x, effect, sd = _curve(curves, mode, k, feature)
             columns = {
                 "column": [encoding.name_array[feature].as_py()] * len(x),
-                "x": x,
+                "x": x + encoding.shifts[feature],
                 "effect": unit * effect,
                 "low": unit * (effect - NORMAL_QUANTILE_975 * sd),
                 "high": unit * (effect + NORMAL_QUANTILE_975 * sd),

@@ -10,7 +10,11 @@ from numpy.typing import ArrayLike
 from slabagg.numerics.arrays import Floats
 from slabagg.report.markup import Markup, number, shortened, tag
 
-LEFT, RIGHT, TOP, BOTTOM = 58, 18, 12, 42  # margins, in pixels
+# The margins around the plotting area, in pixels.
+LEFT = 58
+RIGHT = 18
+TOP = 12
+BOTTOM = 42
 CLASS_COLOURS = ("c0", "c1", "c2", "c3", "c4")
 FARTHEST = 1e4  # in axis lengths: browsers mislay coordinates much beyond
 

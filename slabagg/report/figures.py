@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from slabagg.report.effects import Effect, Effects
 from slabagg.report.markup import number
 
-LARGEST_ODDS_RATIO = 1e5  # one whose interval passes this, or its inverse, is not worth reading
+LARGEST_ODDS_RATIO = 1e5  # one whose interval spans or passes this factor is not worth reading
 MOST_DECIMALS = 8
 MOST_DIGITS = 6
 
@@ -55,6 +55,8 @@ def _odds_cells(effect: Effect, step: float) -> list[str]:
     log_odds = [effect.figures[name] * step for name in ("estimate", "low", "high")]
     if effect.is_intercept:
         return ["", ""]
+    if log_odds[2] - log_odds[1] > math.log(LARGEST_ODDS_RATIO):
+        return ["too wide", ""]
     if max(map(abs, log_odds)) > math.log(LARGEST_ODDS_RATIO):
         return ["extreme", ""]
     ratio, low, high = map(math.exp, log_odds)

@@ -13,8 +13,8 @@ def importance_section(folder: Folder) -> Markup | None:
         return None
     change = "R² falls" if not folder.classes else f"the {folder.loss.title} a row rises"
     explanation = (
-        f"Each bar is how far {change} when the model must do without a column, whose effect is then held at its "
-        "average. Near twins are taken out together. Grey bars could be chance."
+        f"Each bar is how far {change} when the model must do without a column: its effect is held at its "
+        "average, and the others stay as fitted. Near twins are taken out together. Grey bars could be chance."
     )
     if folder.is_run and folder.has_curves:
         explanation += " Curves are left aside."

@@ -7,11 +7,11 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import Rows
 from slabagg.design.sample import draw_sample
 from slabagg.numerics.arrays import Floats
 from slabagg.tables import arrow
 from slabagg.tables.cells import as_text
+from slabagg.tables.dataset import Dataset
 from slabagg.tables.schema.labels import Labels
 
 DRAWN_ROWS = 2000
@@ -82,13 +82,13 @@ def with_classes(table: pa.Table, labels: Labels | None) -> pa.Table:
     return table.append_column("class", classes.take(arrow.from_numpy(positions)))
 
 
-def sample_table(rows: Rows) -> dict[str, pa.Table]:
+def sample_table(dataset: Dataset) -> dict[str, pa.Table]:
     """Return a sample of the distinct rows (`row`, `y`, `x0` and perhaps `x1`), if one or two features can be drawn."""
-    if rows.n_features not in (1, 2):
+    if dataset.n_features not in (1, 2):
         return {}
-    sample = draw_sample(rows, DRAWN_ROWS, _with_weight).batch
+    sample = draw_sample(dataset, DRAWN_ROWS, _with_weight).batch
     sample = sample.take(np.argsort(sample.positions))
-    features = {f"x{j}": column for j, column in enumerate(sample.X.T)}
+    features = {f"x{j}": column for j, column in enumerate((sample.X + dataset.encoding.shifts).T)}
     return {"sample": arrow.table({"row": sample.positions, "y": sample.y, **features})}
 
 

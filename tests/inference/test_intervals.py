@@ -8,11 +8,15 @@ from hypothesis import strategies as st
 from quadrature import logistic_sample, with_intercept
 from scipy import stats
 from scipy.special import expit
+from sklearn.datasets import load_iris
 from sklearn.linear_model import LogisticRegression
 
 import slabagg
 from slabagg import SlabClassifier, SlabRegressor
+from slabagg.fitting.inference import margins
 from slabagg.fitting.inference.intervals import infer
+from slabagg.fitting.solver.objective import Objective, Precision
+from slabagg.numerics.threads import one_blas_thread
 from slabagg.settings import Settings
 from slabagg.tables.loading import from_arrays
 
@@ -22,16 +26,22 @@ LOSSES = ["logistic", "hinge", "squared"]
 def inferred(X, y, **options):
     """The estimates, their sds and half-widths, and the notices as one text."""
     chosen = Settings(**options)
-    found = infer(from_arrays(X, y, regression=chosen.loss == "squared", positive=None), chosen)
+    found = infer(from_arrays(X, y, regression=chosen.loss == "squared", may_shift=True), chosen)
     return *found.intervals[:3], " ".join(found.notices)
 
 
-def labels(margins, random):
-    return np.where(random.random(len(margins)) < expit(margins), 1.0, -1.0)
+@pytest.fixture(autouse=True)
+def blas_as_in_a_fit():
+    with one_blas_thread():
+        yield
 
 
-def response(margins, loss, random):
-    return margins + random.normal(size=len(margins)) if loss == "squared" else labels(margins, random)
+def labels(scores, random):
+    return np.where(random.random(len(scores)) < expit(scores), 1.0, -1.0)
+
+
+def response(scores, loss, random):
+    return scores + random.normal(size=len(scores)) if loss == "squared" else labels(scores, random)
 
 
 def maximum_likelihood(design, y):
@@ -226,3 +236,105 @@ def test_separation_and_one_class_give_finite_estimates():
     assert half_width[1] < estimate[1] < 1e4 and abs(estimate[2]) < half_width[2] and "leak" in notices
     estimate, _, half_width, notices = inferred(X, np.ones(300))
     assert 3 < estimate[0] < 20 and np.all(np.abs(estimate[1:]) < half_width[1:]) and "one class" in notices
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("weight_kind", ["counts", "sampling"])
+def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero(loss, weight_kind):
+    X, y = logistic_sample(15, 40, [1.5, 0.7, 0.0, 0.0])
+    chosen = Settings(loss=loss, weight_kind=weight_kind)
+    dataset = from_arrays(np.c_[X, np.ones(40)], y, regression=loss == "squared", positive=None)
+    estimate, sd, half_width, p_value = infer(dataset, chosen).intervals
+    law = stats.t(35) if loss == "squared" else stats.norm
+    np.testing.assert_allclose(p_value[:-1], 2 * law.sf(np.abs(estimate / sd))[:-1])
+    assert np.array_equal(p_value < 0.05, np.abs(estimate) > half_width) and p_value[1] < 0.05 and p_value[-1] == 1
+
+
+@pytest.mark.parametrize("loss", [*LOSSES, "softmax"])
+def test_under_sampling_weights_the_sd_is_the_spread_of_the_estimate(loss):
+    random, estimates, sds = np.random.default_rng(16), [], []
+    for _ in range(80):
+        x, weights = random.integers(-2, 3, size=(600, 1)).astype(float), random.lognormal(5, 0.8, 600)
+        if loss == "squared":
+            y = x[:, 0] + random.normal(size=600) * (0.2 + x[:, 0] ** 2)
+        else:
+            y = np.argmax(x * [0, 0.5, -0.5] + random.gumbel(size=(600, 3)), axis=1)
+            y = y if loss == "softmax" else y == 1
+        chosen = Settings(loss="logistic" if loss == "softmax" else loss, weight_kind="sampling")
+        dataset = from_arrays(x, y, regression=loss == "squared", positive=None, weight=weights, many_classes=True)
+        found = infer(dataset, chosen).intervals
+        estimates.append(found.estimate)
+        sds.append(found.sd)
+    np.testing.assert_allclose(np.mean(sds, axis=0), np.std(estimates, axis=0), rtol=3 / np.sqrt(2 * 80))
+
+
+def test_under_sampling_weights_a_level_of_one_row_is_not_certain():
+    random = np.random.default_rng(17)
+    X, y = np.c_[random.normal(size=300), np.arange(300) == 0], random.normal(size=300)
+    assert inferred(X, y, loss="squared", weight_kind="sampling")[1][2] == pytest.approx(1, rel=0.2)
+
+
+def test_a_separated_class_leaves_the_others_the_intervals_that_they_have_alone():
+    X, y = load_iris(return_X_y=True)
+    model = SlabClassifier().fit(X[:, :3], y)
+    virginica = model.coefficients_.to_pandas()[-4:]
+    theta, errors = maximum_likelihood(with_intercept(X[y > 0, :3]), y[y > 0])
+    assert model.summary_["diagnostics"]["separated_classes"] == ["0"] and virginica.low.iloc[3] > 0
+    assert np.abs((2 * virginica.estimate - theta) / errors).max() < 1
+    assert np.all((errors / 2 < 2 * virginica.sd) & (2 * virginica.sd < 1.1 * errors))
+
+
+def hessians_of_the_intervals(monkeypatch):
+    """The precision of each Hessian that the intervals take."""
+    taken, evaluate = [], Objective.evaluate
+
+    def counting(objective, theta, hessian=False, variances=None):
+        taken.extend([objective.precision] if hessian else [])
+        return evaluate(objective, theta, hessian, variances)
+
+    monkeypatch.setattr(margins._BudgetedObjective, "evaluate", counting)
+    return taken
+
+
+def test_many_classes_that_need_a_costly_factorization_go_without_intervals(monkeypatch):
+    random, taken = np.random.default_rng(18), hessians_of_the_intervals(monkeypatch)
+    x, y = random.normal(size=600), random.integers(4, size=600)
+    X = np.c_[x, x + 1e-7 * random.normal(size=600)]
+    assert np.isfinite(SlabClassifier().fit(X, y).coefficients_["high"]).all() and Precision.ROOT in taken
+    taken.clear()
+    monkeypatch.setattr(margins, "WORK_BUDGET", 1e6)
+    model = SlabClassifier().fit(X, y)
+    assert Precision.ROOT not in taken and "too long" in model.summary_["diagnostics"]["notices"][-1]
+    table = model.coefficients_
+    assert np.isinf(table["high"]).all() and table["estimate"] == table["model"]
+
+
+def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
+    X, _ = logistic_sample(12, 300, [1.0, 1.0])
+    taken = hessians_of_the_intervals(monkeypatch)
+    monkeypatch.setattr(margins, "MOST_WEAK_ROUNDS", 2)
+    _, _, half_width, notices = inferred(X, X[:, 0] > 0)
+    assert np.isinf(half_width).all() and "No interval is bounded" in notices and len(taken) <= 8
+
+
+@pytest.mark.parametrize("scale", [1.0, -3.0, 1e9])
+def test_a_good_start_takes_one_pass_and_a_bad_one_does_no_harm(monkeypatch, scale):
+    random = np.random.default_rng(19)
+    monkeypatch.setattr(margins, "ROWS_FOR_A_START", 1000)
+    monkeypatch.setattr(margins, "LARGE_WORK", 1e6)
+    table = pd.DataFrame(random.normal(3, 10, size=(8000, 30))).add_prefix("x")
+    dataset = from_arrays(table, labels(table.x0.to_numpy() / 10, random), regression=False, positive=None)
+    cold = infer(dataset, Settings()).intervals
+    taken = hessians_of_the_intervals(monkeypatch)
+    warm = infer(dataset, Settings(), start=scale * cold.estimate).intervals
+    assert np.abs((warm.estimate - cold.estimate) / cold.sd).max() < 0.05 and (len(taken) == 1) == (scale == 1)
+    np.testing.assert_allclose(warm.sd, cold.sd, rtol=0.01)
+
+
+def test_the_intercept_of_a_shifted_column_is_in_the_datas_units():
+    random = np.random.default_rng(20)
+    ticks = random.integers(1000, size=500)
+    y = 0.01 * ticks + random.normal(size=500)
+    near, far = (inferred(pd.DataFrame({"t": origin + ticks}), y, loss="squared") for origin in (0, 17 * 10**17))
+    assert far[0] == pytest.approx([near[0][0] - 17e17 * near[0][1], near[0][1]], rel=1e-9)
+    assert far[1] == pytest.approx([17e17 * near[1][1], near[1][1]], rel=1e-9)

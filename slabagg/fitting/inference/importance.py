@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
 from slabagg.design.sample import draw_sample
+from slabagg.fitting.inference.leaks import find_leaks
 from slabagg.fitting.inference.parameters import MOST_UNSHRUNK_LEVELS
 from slabagg.fitting.inference.sampled_columns import SampledColumns
 from slabagg.fitting.inference.training import Training
@@ -15,16 +16,15 @@ from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.settings import Settings
 from slabagg.storage.details import Importance
 from slabagg.tables.dataset import Dataset
+from slabagg.tables.schema.columns import CategoryColumn
 
-MOST_MEASURED_COLUMNS = 32
+MOST_MEASURED_COLUMNS = 24
 MEASURED_ROWS = 3000
 MEASURED_CELLS = 2**19  # rows × columns × scores
 TWIN_CORRELATION = 0.95
 FALSE_DISCOVERY_RATE = 0.05
 DIRECTION_BINS = 32
 LARGEST_REVERSAL = 0.15  # as a share of an effect's range: one that turns back by more has no direction
-LEAK_SHARE_OF_CLASSES = 0.05  # of the label's variance, that a leak leaves unexplained
-LEAK_SHARE_OF_RESPONSE = 0.01  # lower, since honest measurements of a number often explain 95% of it
 
 
 class _Ablation(NamedTuple):
@@ -75,7 +75,9 @@ def find_importance(dataset: Dataset, settings: Settings, training: Training, co
     batch = _sample(training, len(chosen))
     columns = SampledColumns.of(batch.design, encoding, sources, coefficients[:, 1:], chosen)
     ablation = _ablation(batch, settings, training, coefficients)
-    groups = _twin_groups(columns)
+    row_weight = summary.features.weight / dataset.n_rows
+    leaks = find_leaks(columns.ranks, batch, row_weight, training.n_scores, is_regression)
+    groups = _twin_groups(columns, batch.weights() / row_weight, leaks)
     effects = [columns.effects[group].sum(axis=0) for group in groups]
     losses = np.nan_to_num([ablation.added_loss(effect) for effect in effects], posinf=0.0)
 
@@ -86,25 +88,19 @@ def find_importance(dataset: Dataset, settings: Settings, training: Training, co
     freedoms = np.array([sizes[group[0]] for group in groups]) * max(training.n_scores - 1, 1)
     is_clear = _discoveries(chdtrc(freedoms, statistics), len(encoding.inputs) - len(chosen) + len(groups))
 
-    leak_share = LEAK_SHARE_OF_RESPONSE if is_regression else LEAK_SHARE_OF_CLASSES
-    labels = _label_matrix(batch, training)
-    row_weight = summary.features.weight / dataset.n_rows
     found = []
     for at in np.argsort(-losses, kind="stable"):
-        group = groups[at]
-        is_leak = False
+        leader, *twins = groups[at]
+        column = encoding.inputs[chosen[leader]]
         direction = 0
-        if is_clear[at]:
-            shares = [_unexplained(columns.ranks[slot], labels, batch.weights(), row_weight) for slot in group]
-            is_leak = min(shares) <= leak_share
-            if is_leak:
-                group.insert(0, group.pop(int(np.argmin(shares))))
-            if training.n_scores == 1 and columns.is_ordered[group[0]]:
-                direction = _direction(effects[at][0], columns.ranks[group[0]], columns.gaps[group[0]], batch.weights())
-        name, *twins = (encoding.inputs[chosen[slot]].name for slot in group)
-        # The direction of a category is that of its second level, which its feature's name has.
-        label = encoding.inputs[chosen[group[0]]].feature_array[0].as_py() if direction else name
-        found.append(Importance(name, label, float(losses[at]), direction, bool(is_clear[at]), is_leak, twins))
+        if is_clear[at] and training.n_scores == 1 and columns.is_ordered[leader]:
+            direction = _direction(effects[at][0], columns.ranks[leader], columns.gaps[leader], batch.weights())
+        label = column.name
+        if direction and isinstance(column, CategoryColumn):  # the direction is that of its second level
+            label = column.feature_array[0].as_py()
+        twin_names = [encoding.inputs[chosen[slot]].name for slot in twins]
+        loss = float(losses[at])
+        found.append(Importance(column.name, label, loss, direction, bool(is_clear[at]), leader in leaks, twin_names))
     return found
 
 
@@ -135,17 +131,17 @@ def _ablation(batch: Batch, settings: Settings, training: Training, coefficients
     return _Ablation(batch, likelihood, scores, loss, slopes)
 
 
-def _twin_groups(columns: SampledColumns) -> list[list[int]]:
-    """Give each column in turn the later ones that are nearly the same: by ranks, or for a category by its effect."""
+def _twin_groups(columns: SampledColumns, copies: Floats, leaks: list[int]) -> list[list[int]]:
+    """Give each column in turn, leaks first, its near twins: by their ranks, or for categories by their effects."""
     signals = np.where(columns.is_ordered[:, None], columns.ranks, np.nan_to_num(columns.effects[:, 0]))
-    signals -= signals.mean(axis=1, keepdims=True)
+    signals -= np.average(signals, axis=1, weights=copies)[:, None]
     signals /= np.maximum(np.ptp(signals, axis=1, keepdims=True), 1e-300)
-    products = signals @ signals.T
+    products = (signals * copies) @ signals.T
     # The added quarter keeps two rare features from being twins for sharing one row.
     norms = np.sqrt(products.diagonal() + 0.25)
     are_twins = np.abs(products) >= TWIN_CORRELATION * np.outer(norms, norms)
     groups = []
-    left = list(range(len(signals)))
+    left = leaks + [slot for slot in range(len(signals)) if slot not in leaks]
     while left:
         first, *others = left
         groups.append([first, *(slot for slot in others if are_twins[first, slot])])
@@ -162,11 +158,16 @@ def _discoveries(p_values: Floats, n_tests: int) -> Bools:
 
 def _direction(effect: Floats, ranks: Ints, gaps: Bools, weights: Floats) -> int:
     """Return 1 if the effect rises with a column's value, -1 if it falls, and 0 if it does both or neither."""
-    present = ~gaps
-    if not present.any() or np.var(effect[present]) * present.mean() < np.var(effect) / 4:  # the gaps are what matters
+    if gaps.all():
         return 0
-    bins = np.unique(ranks[present] * DIRECTION_BINS // (ranks[present].max() + 1), return_inverse=True)[1]
-    means = np.bincount(bins, (weights * effect)[present]) / np.bincount(bins, weights[present])
+    if gaps.any():
+        squares_with_gaps = _sum_of_squares(effect, weights)
+        effect, ranks, weights = (values[~gaps] for values in (effect, ranks, weights))
+        if _sum_of_squares(effect, weights) < squares_with_gaps / 4:  # the gaps are what matters
+            return 0
+    n_values = ranks.max() + 1
+    bins = ranks * min(DIRECTION_BINS, n_values) // n_values
+    means = np.bincount(bins, weights * effect) / np.bincount(bins, weights)
     largest_fall = np.max(np.maximum.accumulate(means) - means)
     largest_rise = np.max(means - np.minimum.accumulate(means))
     if largest_fall < LARGEST_REVERSAL * largest_rise:
@@ -176,23 +177,5 @@ def _direction(effect: Floats, ranks: Ints, gaps: Bools, weights: Floats) -> int
     return 0
 
 
-def _label_matrix(batch: Batch, training: Training) -> Floats:
-    """Return the label as a row, or a row of indicators for each of many classes, centred and of moderate size."""
-    labels = batch.y[None] / (np.abs(batch.y).max() or 1.0)
-    if training.n_scores > 1:
-        labels = (batch.y == np.arange(training.n_scores)[:, None]).astype(float)
-    return labels - np.average(labels, axis=1, weights=batch.weights())[:, None]
-
-
-def _unexplained(ranks: Ints, labels: Floats, weights: Floats, row_weight: float) -> float:
-    """Return the share of the labels' variance that one column leaves, whatever the shape of their relation.
-
-    It is von Neumann's ratio: half the squared differences between the labels of neighbouring values, plus the variance
-    among rows of one value. It is about 1 for noise, and small only if many rows agree.
-    """
-    totals = np.bincount(ranks, weights)
-    means = np.array([np.bincount(ranks, weights * label) for label in labels]) / totals
-    whole = np.sum(labels**2 @ weights)
-    within = whole - np.sum(means**2 @ totals)
-    between = row_weight * np.sum(np.diff(means, axis=1) ** 2) / 2
-    return float((within + between) / whole) if whole > 0 else 1.0
+def _sum_of_squares(values: Floats, weights: Floats) -> float:
+    return float(weights @ (values - np.average(values, weights=weights)) ** 2)

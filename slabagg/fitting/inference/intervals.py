@@ -58,7 +58,7 @@ def infer(
 
     `model` has the predictor's coefficients, with any ramps last. The ranking is about them, they stand in where there
     is no estimate, and a sparse prior requires them. The other arguments save passes: `start` is any θ near the
-    estimate, as (1 + features,) in the features' units.
+    estimate, as (1 + features,). Both are for the design's features, which may be shifted from the data's.
     """
     training = training or Training.of(dataset, settings)
     inference = _infer_intervals(dataset, settings, model, training, mode, start)
@@ -234,6 +234,7 @@ def _unbounded(encoding: Encoding, settings: Settings, model: Coefficients | Non
     notice = f"No interval is bounded, since {reason}."
     if model:
         estimate = model.estimate[..., : 1 + encoding.n_features].copy()
+        estimate[..., 0] -= estimate[..., 1:] @ encoding.shifts
         notice += " The estimates are the model's, which are shrunk."
     else:
         estimate = np.zeros((encoding.n_scores, 1 + encoding.n_features))

@@ -10,7 +10,6 @@ from slabagg.fitting.solver.curvature import upper_cholesky
 from slabagg.numerics.arrays import Floats, Ints
 
 LEVEL_JITTER = 1e-13  # of the largest precision: the levels' sum is left to the prior, and rounding could outweigh it
-MOST_VARIANCE_STEPS = 50
 
 
 class LevelLikelihood(NamedTuple):
@@ -25,6 +24,7 @@ class LevelLikelihood(NamedTuple):
         self,
         variances: Floats,
         largest: float,
+        most_steps: int,
         tolerance: float,
         noise_variance: Callable[[Floats, Floats], float] | None = None,
     ) -> Floats:
@@ -34,7 +34,7 @@ class LevelLikelihood(NamedTuple):
         `noise_variance` maps the levels' mean and prior variances to the variance in whose units τ² is.
         """
         columns = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        for _ in range(MOST_VARIANCE_STEPS):
+        for _ in range(most_steps):
             root = self._covariance_root(variances[columns])
             mean = root @ (self.linear @ root)
             squares = np.bincount(columns, mean**2)

@@ -98,8 +98,7 @@ class _WeakSearch:
         self.weight = weight
         width = objective.n_scores * parameters.width
         self.work = (objective.n_labelled + width) * width**2
-        self.is_large = self.work >= LARGE_WORK
-        self.prior = WeakPrior(objective, parameters, level_tolerance=0.02 if self.is_large else 1e-5)
+        self.prior = WeakPrior(objective, parameters)
 
     def start(self, hint: Start | Floats | None) -> Start | Floats:
         """Return the hint with the unchosen entries at zero; or without one, the mode of the sample or zero."""
@@ -116,7 +115,7 @@ class _WeakSearch:
             if isinstance(hint, np.ndarray):
                 theta = hint if self._is_allowed(hint) else self._projected(hint, sample.evaluate(hint, True))
         if theta is None:
-            theta = find_mode(sample, WeakPrior(sample, self.parameters, 0.02), zero, most_rounds=FEWEST_ROUNDS).theta
+            theta = find_mode(sample, WeakPrior(sample, self.parameters), zero, most_rounds=FEWEST_ROUNDS).theta
         here = self.objective.evaluate(theta, True)
         one_row = batch.cut(0, 1)._replace(weight=np.full(1, self.weight))
         loss_at_zero, _, _ = self.objective.likelihood.terms(one_row, np.zeros((self.objective.n_scores, 1)))
@@ -124,7 +123,7 @@ class _WeakSearch:
 
     def solve(self, start: Start | Floats) -> Mode:
         rounds = int(np.clip(WORK_BUDGET / self.work, FEWEST_ROUNDS, MOST_WEAK_ROUNDS))
-        if self.is_large:
+        if self.work >= LARGE_WORK:
             return find_mode(self.objective, self.prior, start, STEP_ERROR, rounds)
         mode = find_mode(self.objective, self.prior, start, STEP_ERROR**3, rounds)
         # The last Hessian may be some steps old, and another costs little.

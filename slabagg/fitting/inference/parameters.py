@@ -76,9 +76,11 @@ class Parameters(NamedTuple):
         return self.readout.shape[1]
 
     def reported(self, encoding: Encoding) -> "Parameters":
-        """Return the same with a readout of only the encoding's features, and no ramps."""
+        """Return the same with a readout of no ramps, and of the intercept before any feature was shifted."""
         kept = slice(1 + encoding.n_features)
-        return self._replace(readout=self.readout[kept], units=self.units[kept], undetermined=self.undetermined[kept])
+        readout = self.readout[kept].copy()
+        readout[0] -= (encoding.shifts / self.units[kept][1:]) @ readout[1:]
+        return self._replace(readout=readout, units=self.units[kept], undetermined=self.undetermined[kept])
 
 
 def choose_parameters(rows: Rows, summary: RowSummary, given: FeatureUnits, factors: list[Factor]) -> Parameters:

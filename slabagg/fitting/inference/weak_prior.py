@@ -24,6 +24,8 @@ INTERCEPT_SD = 10.0
 TWO_VALUED_SD = 5.0  # of the step between a column's two values
 TAIL = 4.0  # the penalty is TAIL/2 log(1 + q/TAIL) for the Gaussian's q/2, so a large effect is hardly shrunk
 LARGEST_LEVEL_VARIANCE = 25.0
+LEVEL_STEPS = 6  # of the fixed point, in each round of the search
+LEVEL_TOLERANCE = 0.01  # in log τ²
 
 
 class WeakPrior(ModePrior):
@@ -33,7 +35,7 @@ class WeakPrior(ModePrior):
     column's for every score.
     """
 
-    def __init__(self, objective: Objective, parameters: Parameters, level_tolerance: float) -> None:
+    def __init__(self, objective: Objective, parameters: Parameters) -> None:
         K = objective.n_scores
         span = parameters.span
         entries = np.r_[0, 1 + span.features] if span.intercept else 1 + span.features
@@ -44,7 +46,6 @@ class WeakPrior(ModePrior):
         self.n_free = K * parameters.n_free
         self._level_counts = K * parameters.level_counts
         self._level_variances = np.ones(len(self._level_counts))
-        self._level_tolerance = level_tolerance
         self._free_share = objective.likelihood.free_share
         self._score_root = _gaussian_root(parameters)
         self._score_precision = self._score_root.T @ self._score_root
@@ -89,8 +90,8 @@ class WeakPrior(ModePrior):
         linear = descent + precision @ point.theta[self._levels]
         levels = LevelLikelihood(self._level_counts, precision, linear, self._free_share)
         before = self._level_variances
-        self._level_variances = levels.learn_variances(before, LARGEST_LEVEL_VARIANCE, self._level_tolerance)
-        return bool(np.abs(np.log(self._level_variances / before)).max() < self._level_tolerance)
+        self._level_variances = levels.learn_variances(before, LARGEST_LEVEL_VARIANCE, LEVEL_STEPS, LEVEL_TOLERANCE)
+        return bool(np.abs(np.log(self._level_variances / before)).max() < LEVEL_TOLERANCE)
 
     def precision_root(self, theta: Floats) -> Floats:
         """Return a root of the precision, on the chosen entries, of the Gaussian that touches this prior at θ."""
