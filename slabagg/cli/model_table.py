@@ -15,8 +15,9 @@ MOST_COEFFICIENTS = 40
 
 def show_model(model: Model, out: str, verbose: bool) -> None:
     """Print how well a model predicts, what matters to it, and its coefficients."""
-    summary = model.summary
-    effects = Folder.of_model(model).effects
+    folder = Folder.of_model(model)
+    summary = folder.summary
+    effects = folder.effects
     assert effects
     size = f"{counted(summary['rows'], 'row')} and {counted(effects.n_features, 'feature')}"
     say(f"{summary['diagnostics']['data']}: fitted {target(summary)} to {size}")

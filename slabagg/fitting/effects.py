@@ -35,7 +35,7 @@ def _curve(curves: Curves, mode: LearnedMode, k: int, feature: int) -> tuple[Flo
     ramps = np.flatnonzero(curves.features == feature)
     knots = np.r_[curves.low[ramps], curves.high[ramps[-1]]]
     x = np.interp(np.arange(len(ramps) * POINTS_PER_PIECE + 1) / POINTS_PER_PIECE, np.arange(len(knots)), knots)
-    ramp_values = Curves(*(field[ramps] for field in curves)).values(x[:, None])
+    ramp_values = Curves(curves.features[ramps], curves.low[ramps], curves.high[ramps]).values(x[:, None])
 
     width = len(mode.units.centre)
     features = np.r_[feature, width - len(curves.features) + ramps]

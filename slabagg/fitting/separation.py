@@ -8,8 +8,8 @@ from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.rounding import constant_columns
 from slabagg.design.rows import MOST_DIMENSIONS, labelled_rows
 from slabagg.fitting.inference.overlap import overlapping_classes
-from slabagg.fitting.inference.training import Training
 from slabagg.fitting.solver.summary import class_ranges
+from slabagg.fitting.training import Training
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.svm import max_margin_direction_of_many
 from slabagg.tables.cells import counted, listed
@@ -69,7 +69,7 @@ def _separating_features(low: Floats, high: Floats, intercept: bool) -> tuple[Bo
     floor = high if intercept else np.maximum(high, 0)
     wholly = (high < ceiling) & (floor < other_low)
     partly = (high <= ceiling) & (floor <= other_low)
-    return wholly.any(axis=0), partly.any(axis=0)
+    return wholly[0] | wholly[1], partly[0] | partly[1]
 
 
 def _rows_away_from(training: Training, points: Floats, wanted: Bools) -> Floats:

@@ -120,8 +120,8 @@ def _rows_used(folder: Folder, groups: Calibration) -> str:
     used = round(groups.counts.sum())
     new_rows = NewRows.of(folder.summary)
     if new_rows and used < round(new_rows.rows):
-        return f"A sample of {used:,} of the {new_rows.rows:,.0f} labelled rows is"
-    return f"All {used:,} labelled rows are"
+        return f"A sample of {used:,} of the {new_rows.rows:,.0f} {new_rows.noun} is"
+    return f"All {used:,} {new_rows.noun if new_rows else 'labelled rows'} are"
 
 
 def _response_layout(groups: Calibration) -> _Layout:

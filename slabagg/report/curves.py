@@ -21,6 +21,8 @@ def curves_section(folder: Folder) -> Markup | None:
         f"Each curve is what a column adds to {folder.score_title}, with the others held still, and its band is a 95% "
         "interval at each value. A curve that the data does not support shrinks to a line. The strongest come first."
     )
+    if (share := folder.facts.get("shares", {}).get("learned scales", 1)) < 0.995:
+        explanation += f" The part with curves holds {share:.0%} of the votes, and the rest is straight."
     if len(folder.classes or ()) > len(CLASS_COLOURS):
         explanation += f" Each chart has the {len(CLASS_COLOURS)} classes that vary most."
     if len(names) > MOST_CURVES:

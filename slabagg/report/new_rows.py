@@ -4,14 +4,13 @@ from typing import Any, NamedTuple
 
 
 class NewRows(NamedTuple):
-    """The fields are the keys of `new_rows` in a model's diagnostics. Older models have only the first four."""
-
     method: str
     loss: float  # a row
     baseline: float
     rows: float
-    auc: float | None = None
-    accuracy: float | None = None
+    auc: float | None  # of two classes. Older models have neither this nor the next.
+    accuracy: float | None
+    noun: str  # what `rows` counts
 
     @classmethod
     def of(cls, summary: dict[str, Any]) -> "NewRows | None":
@@ -19,8 +18,11 @@ class NewRows(NamedTuple):
         found = summary["diagnostics"].get("new_rows")
         if not found or found["loss"] is None or found["baseline"] is None:
             return None
-        return cls(**{key: found[key] for key in cls._fields if key in found})
+        is_sampled = summary.get("settings", {}).get("weight_kind") == "sampling"
+        method, loss, baseline, rows = (found[key] for key in ("method", "loss", "baseline", "rows"))
+        noun = "effective rows" if is_sampled else "labelled rows"
+        return cls(method, loss, baseline, rows, found.get("auc"), found.get("accuracy"), noun)
 
     @property
     def sentence(self) -> str:
-        return f"The scores on new rows are estimated by {self.method}, on {self.rows:,.0f} rows."
+        return f"The scores on new rows are estimated by {self.method}, on {self.rows:,.0f} {self.noun}."

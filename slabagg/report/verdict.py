@@ -121,10 +121,9 @@ def _tile(name: str, value: str, remark: str) -> Markup:
 
 def _notices(folder: Folder) -> list[Markup]:
     """Return a box of what needs attention, and the routine notices folded."""
-    routine = []
-    unusual = []
-    for notice in folder.facts["notices"]:
-        (routine if _is_routine(notice, folder.summary["rows"]) else unusual).append(notice)
+    n_rows = folder.summary["rows"]
+    routine = [notice for notice in folder.facts["notices"] if _is_routine(notice, n_rows)]
+    unusual = [notice for notice in folder.facts["notices"] if not _is_routine(notice, n_rows)]
     items = [tag("li", tag("b", "Warning: "), warning) for warning in warnings_of(folder.summary)] + _items(unusual)
     parts = []
     if items:

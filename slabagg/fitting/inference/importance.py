@@ -10,8 +10,8 @@ from slabagg.design.sample import draw_sample
 from slabagg.fitting.inference.leaks import find_leaks
 from slabagg.fitting.inference.parameters import MOST_UNSHRUNK_LEVELS
 from slabagg.fitting.inference.sampled_columns import SampledColumns
-from slabagg.fitting.inference.training import Training
-from slabagg.fitting.solver.likelihoods import ScoreLikelihood
+from slabagg.fitting.solver.likelihoods import GaussianLikelihood, ScoreLikelihood
+from slabagg.fitting.training import Training
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.settings import Settings
 from slabagg.storage.details import Importance
@@ -31,10 +31,18 @@ class _Ablation(NamedTuple):
     """The loss that is added when an effect is taken out of the scores."""
 
     batch: Batch
-    likelihood: ScoreLikelihood | None  # None for the squared loss
+    likelihood: ScoreLikelihood
     scores: Floats  # (scores, rows)
     loss: float
     slopes: Floats  # minus the loss's gradient in the scores
+
+    @classmethod
+    def of(cls, batch: Batch, likelihood: ScoreLikelihood, coefficients: Floats) -> "_Ablation":
+        scores = coefficients[:, :1] + batch.design.matmat(np.ascontiguousarray(coefficients[:, 1:]))
+        if batch.offset is not None:
+            scores += batch.offset
+        loss, slopes, _ = likelihood.terms(batch, scores)
+        return cls(batch, likelihood, scores, loss, slopes)
 
     def added_loss(self, effect: Floats) -> float:
         """Return the mean Bregman divergence of the loss between the scores, and the scores with a constant effect.
@@ -44,8 +52,6 @@ class _Ablation(NamedTuple):
         """
         weights = self.batch.weights()
         mean = effect @ weights / weights.sum()
-        if self.likelihood is None:
-            return float(np.average((effect[0] - mean) ** 2, weights=weights))
         # The best constant is near the line from the plain mean to the mean over the rows that are in doubt.
         doubt = np.abs(self.slopes).sum(axis=0) + 1e-300
         mean_in_doubt = effect @ doubt / doubt.sum()
@@ -67,14 +73,15 @@ def find_importance(dataset: Dataset, settings: Settings, training: Training, co
     sources = encoding.sources
     if training.curves:
         sources = np.r_[sources, sources[training.curves.features]]
-    is_regression = settings.loss == "squared"
-    coefficients = coefficients / ((summary.target.sd.item() or 1.0) if is_regression else settings.margin)
+    likelihood = training.likelihood(settings)
+    is_regression = likelihood.is_quadratic
+    coefficients = _in_units_of(likelihood, settings, coefficients)
     spreads = np.bincount(sources, np.sum((coefficients[:, 1:] * summary.features.sd) ** 2, axis=0))
     chosen = _largest_spreads(np.nan_to_num(spreads))
 
     batch = _sample(training, len(chosen))
     columns = SampledColumns.of(batch.design, encoding, sources, coefficients[:, 1:], chosen)
-    ablation = _ablation(batch, settings, training, coefficients)
+    ablation = _Ablation.of(batch, likelihood, coefficients)
     row_weight = summary.features.weight / dataset.n_rows
     leaks = find_leaks(columns.ranks, batch, row_weight, training.n_scores, is_regression)
     groups = _twin_groups(columns, batch.weights() / row_weight, leaks)
@@ -88,20 +95,31 @@ def find_importance(dataset: Dataset, settings: Settings, training: Training, co
     freedoms = np.array([sizes[group[0]] for group in groups]) * max(training.n_scores - 1, 1)
     is_clear = _discoveries(chdtrc(freedoms, statistics), len(encoding.inputs) - len(chosen) + len(groups))
 
+    if is_regression:
+        losses *= 2  # from half the squared error of a standardized response
     found = []
     for at in np.argsort(-losses, kind="stable"):
         leader, *twins = groups[at]
-        column = encoding.inputs[chosen[leader]]
+        column = encoding.inputs[int(chosen[leader])]
         direction = 0
         if is_clear[at] and training.n_scores == 1 and columns.is_ordered[leader]:
             direction = _direction(effects[at][0], columns.ranks[leader], columns.gaps[leader], batch.weights())
         label = column.name
         if direction and isinstance(column, CategoryColumn):  # the direction is that of its second level
             label = column.feature_array[0].as_py()
-        twin_names = [encoding.inputs[chosen[slot]].name for slot in twins]
+        twin_names = [encoding.inputs[int(chosen[slot])].name for slot in twins]
         loss = float(losses[at])
         found.append(Importance(column.name, label, loss, direction, bool(is_clear[at]), leader in leaks, twin_names))
     return found
+
+
+def _in_units_of(likelihood: ScoreLikelihood, settings: Settings, coefficients: Floats) -> Floats:
+    """Return the coefficients of the scores that the likelihood takes."""
+    if not isinstance(likelihood, GaussianLikelihood):
+        return coefficients / settings.margin
+    scaled = coefficients / likelihood.unit
+    scaled[:, 0] -= likelihood.origin / likelihood.unit
+    return scaled
 
 
 def _largest_spreads(spreads: Floats) -> Ints:
@@ -117,18 +135,6 @@ def _sample(training: Training, n_columns: int) -> Batch:
     if len(sample.keys) < size and not training.summary.is_whole:
         sample = draw_sample(training.rows, size, Batch.labelled)
     return sample.batch.cut(0, size)
-
-
-def _ablation(batch: Batch, settings: Settings, training: Training, coefficients: Floats) -> _Ablation:
-    scores = coefficients[:, :1] + batch.design.matmat(np.ascontiguousarray(coefficients[:, 1:]))
-    if settings.loss == "squared":
-        residuals = batch.y / (training.summary.target.sd.item() or 1.0) - scores
-        return _Ablation(batch, None, scores, float(batch.weights() @ residuals[0] ** 2), residuals)
-    if batch.offset is not None:
-        scores += batch.offset
-    likelihood = training.likelihood(settings)
-    loss, slopes, _ = likelihood.terms(batch, scores)
-    return _Ablation(batch, likelihood, scores, loss, slopes)
 
 
 def _twin_groups(columns: SampledColumns, copies: Floats, leaks: list[int]) -> list[list[int]]:
@@ -162,7 +168,9 @@ def _direction(effect: Floats, ranks: Ints, gaps: Bools, weights: Floats) -> int
         return 0
     if gaps.any():
         squares_with_gaps = _sum_of_squares(effect, weights)
-        effect, ranks, weights = (values[~gaps] for values in (effect, ranks, weights))
+        effect = effect[~gaps]
+        ranks = ranks[~gaps]
+        weights = weights[~gaps]
         if _sum_of_squares(effect, weights) < squares_with_gaps / 4:  # the gaps are what matters
             return 0
     n_values = ranks.max() + 1

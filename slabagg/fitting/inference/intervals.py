@@ -15,11 +15,11 @@ from slabagg.fitting.inference.margins import TooCostlyError, margin_estimate
 from slabagg.fitting.inference.overlap import overlapping_classes
 from slabagg.fitting.inference.parameters import Factor, Parameters, choose_parameters, factors_of
 from slabagg.fitting.inference.squared import least_squares
-from slabagg.fitting.inference.training import Training
 from slabagg.fitting.inference.weak_prior import SCORE_SD
 from slabagg.fitting.solver.learner import LearnedMode, objective_of
 from slabagg.fitting.solver.newton import Start
 from slabagg.fitting.solver.units import FeatureUnits, choose_units
+from slabagg.fitting.training import Training
 from slabagg.losses import loss_class
 from slabagg.numerics.arrays import Floats
 from slabagg.settings import Settings
@@ -123,11 +123,10 @@ def _estimate(
     start: Floats | None,
 ) -> Estimate:
     summary = training.summary
-    is_sampled = settings.weight_kind == "sampling"
     if not parameters.width:
         return Estimate(np.empty((training.n_scores, 0)), np.empty((training.n_scores, 0, 0)))
     if settings.loss == "squared":
-        return least_squares(training.rows, summary, parameters, is_sampled)
+        return least_squares(training.rows, summary, parameters, training.is_sampled)
     objective = objective_of(training.rows, summary, training.likelihood(settings), units)
     hint: Start | Floats | None = None
     if mode and not units.wild.any():  # a model with wild values may be in other units
@@ -135,7 +134,7 @@ def _estimate(
         hint = Start(mode.here, mode.anchor)
     elif start is not None:
         hint = _standardized(start / settings.margin, units)
-    found = margin_estimate(objective, parameters, summary.features.weight, hint, is_sampled)
+    found = margin_estimate(objective, parameters, summary.features.weight, hint, training.is_sampled)
     return found._replace(unit=settings.margin)
 
 

@@ -37,9 +37,8 @@ class LevelLikelihood(NamedTuple):
         for _ in range(most_steps):
             root = self._covariance_root(variances[columns])
             mean = root @ (self.linear @ root)
-            squares = np.bincount(columns, mean**2)
-            if noise_variance:
-                squares /= noise_variance(mean, variances[columns])
+            noise = noise_variance(mean, variances[columns]) if noise_variance else 1.0
+            squares = np.bincount(columns, mean**2) / noise
             determined = self.sizes - np.bincount(columns, np.einsum("ij,ij->i", root, root)) / variances
             before = variances
             variances = np.minimum((squares + before) / np.maximum(self.free_share * determined, 1e-6), largest)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -60,8 +60,8 @@ def margin_estimate(
 
     `weight` is the rows' total. `hint` is a θ of the objective near the mode, or the last passes of a search for one.
     """
-    fields = {name: getattr(objective, name) for name in objective.__dataclass_fields__}
-    shortened = _BudgetedObjective(**fields | {"longest_entry": WILD_ENTRY})
+    budgeted = _BudgetedObjective(*(getattr(objective, field.name) for field in fields(objective)))
+    shortened = replace(budgeted, longest_entry=WILD_ENTRY)
     search = _WeakSearch(shortened, parameters, weight)
     mode = search.solve(search.start(hint))
 
