@@ -29,7 +29,7 @@ MEANINGS = {
 SHOWN_ELSEWHERE = {
     *("choice", "settings", "features", "classes", "notices", "warnings", "weight_notices", "families", "checkpoints"),
     *("comparator_gap_cause", "not_certified_because", "category_columns", "compared_with", "new_rows", "drift"),
-    *("data", "label", "intervals", "importance", "odds_steps"),
+    *("data", "label", "intervals", "importance", "odds_steps", "after"),
 }
 
 

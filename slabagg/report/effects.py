@@ -79,7 +79,7 @@ class Effects:
     def separated_classes(self) -> list[str]:
         """The classes that the columns tell from the rest without a mistake, so that the prior sets their sizes."""
         facts = self._facts
-        is_lossless = self.summary.get("comparator_loss") == 0 and self.summary["regret_bound"] is not None
+        is_lossless = self.summary.get("comparator_loss") == 0 and "comparator_gap_cause" not in facts
         if facts.get("classes") and (facts.get("separable") or is_lossless):
             return facts["classes"]
         return facts.get("separated_classes", [])

@@ -6,6 +6,7 @@ from slabagg.report.calibration import calibration_of, calibration_section
 from slabagg.report.coefficients import coefficients_section
 from slabagg.report.curves import curves_section
 from slabagg.report.diagnostics import diagnostics_section
+from slabagg.report.drift import drift_section
 from slabagg.report.folder import Folder
 from slabagg.report.importance import importance_section
 from slabagg.report.markup import document
@@ -51,6 +52,7 @@ def render(folder: Folder) -> str:
     return document(
         " · ".join(filter(None, ["slabagg report", folder.facts.get("data")])),
         header(folder, calibration),
+        drift_section(folder),
         importance_section(folder),
         coefficients_section(folder),
         curves_section(folder),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from slabagg.online.certificate.verdict import Verdict
 from slabagg.report.calibration import Calibration
+from slabagg.report.drift import after_sentence, order_sentence
 from slabagg.report.findings import Score, Skill, absent_bound, target, warnings_of, what_matters
 from slabagg.report.folder import Folder
 from slabagg.report.markup import Markup, folded, number, percent, shortened, tag
@@ -28,15 +29,16 @@ def header(folder: Folder, calibration: Calibration | None) -> Markup:
     source = folder.facts.get("data") or folder.place.path.rpartition("/")[2]
     about = [f"slabagg {'run' if folder.is_run else 'model'}", shortened(source, 60), target(folder.summary)]
     headline = _run_headline(folder, calibration) if folder.is_run else _model_headline(folder)
-    matters = None
-    if folder.effects:
-        phrase = what_matters(folder.effects, folder.encoding, folder.has_curves)
-        matters = tag("p", tag("b", "What matters: "), f"{phrase}.", class_="matters")
+    findings = {
+        "What matters": folder.effects and what_matters(folder.effects, folder.encoding, folder.has_curves),
+        "Order": order_sentence(folder.summary),
+        "Went on from": after_sentence(folder.summary),
+    }
     return tag(
         "header",
         tag("p", " · ".join(filter(None, about)), class_="eyebrow"),
         tag("h1", headline.sentence),
-        matters,
+        *(tag("p", tag("b", f"{name}: "), f"{text}.", class_="matters") for name, text in findings.items() if text),
         headline.detail,
         tag("div", *headline.tiles, class_="tiles"),
         *_notices(folder),

@@ -11,7 +11,7 @@ from sklearn.datasets import load_iris
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from slabagg import SlabClassifier, SlabRegressor
+from slabagg import SlabClassifier, SlabRegressor, run
 from slabagg.fitting.inference.intervals import infer
 from slabagg.numerics.threads import one_blas_thread
 from slabagg.settings import Settings
@@ -156,3 +156,12 @@ def test_flags_that_agree_on_nearly_all_rows_are_twins():
     X = np.c_[flag, flag ^ (random.random(3000) < 0.005)].astype(float)
     (found,) = without_a_model(X, labels(1.0 * flag, random)).values()
     assert {found["column"], *found["twins"]} == {"x0", "x1"} and found["direction"] == 1
+
+
+def test_a_runs_findings_do_not_depend_on_the_order():
+    random = np.random.default_rng(9)
+    X = random.normal(size=(400, 3))
+    y = labels(X @ [1.0, -2.0, 0.0], random)
+    mixed, by_label = (run(X[rows], y[rows]).summary["diagnostics"] for rows in (slice(None), np.argsort(y)))
+    assert [record["column"] for record in by_label["importance"]] == ["x1", "x0", "x2"]
+    assert by_label["importance"][0]["loss"] == pytest.approx(mixed["importance"][0]["loss"], rel=1e-6)

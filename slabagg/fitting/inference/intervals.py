@@ -35,15 +35,7 @@ class Inference(NamedTuple):
     intervals: Intervals
     notices: list[str]
     facts: dict[str, Any]  # for a summary's diagnostics
-    coefficients: Floats | None = None  # (scores, 1 + features and ramps), to rank the columns by if there is no model
-
-    @property
-    def method(self) -> str:
-        return str(self.facts["intervals"])
-
-    @property
-    def compared_with(self) -> dict[str, str | None]:
-        return dict(self.facts.get("compared_with", {}))
+    estimate: tuple[Parameters, Estimate] | None = None  # if the search for it converged
 
 
 def infer(
@@ -56,16 +48,20 @@ def infer(
 ) -> Inference:
     """Estimate the coefficients with their intervals, and rank the columns.
 
-    `model` has the predictor's coefficients, with any ramps last. The ranking is about them, they stand in where there
-    is no estimate, and a sparse prior requires them. The other arguments save passes: `start` is any θ near the
-    estimate, as (1 + features,). Both are for the design's features, which may be shifted from the data's.
+    `model` has the predictor's coefficients, with any ramps last. They stand in where there is no estimate, and a
+    sparse prior requires them. A fit, which passes its `training` and `mode`, ranks the columns by them. A run ranks by
+    the estimates, since its learner depends on the rows' order. `start` is any θ near the estimate, as (1 + features,).
+    It and `model` are for the design's features, which may be shifted from the data's.
     """
+    is_fit = training is not None
     training = training or Training.of(dataset, settings)
     inference = _infer_intervals(dataset, settings, model, training, mode, start)
-    coefficients = np.atleast_2d(model.estimate) if model else inference.coefficients
-    if coefficients is None or not training.summary.n_labelled:
+    if inference.estimate and not is_fit:
+        coefficients = _coefficients_to_rank(*inference.estimate, is_separated="separated_classes" in inference.facts)
+    elif model and training.summary.n_labelled:
+        coefficients = np.atleast_2d(model.estimate)
+    else:
         return inference
-    coefficients = np.pad(coefficients, ((0, 0), (0, 1 + training.rows.n_features - coefficients.shape[1])))
     columns = find_importance(dataset, settings, training, coefficients)
     facts = inference.facts | {"importance": [column._asdict() for column in columns]}
     return inference._replace(notices=leak_notices(columns) + inference.notices, facts=facts)
@@ -102,7 +98,7 @@ def _infer_intervals(
             return _unbounded(encoding, settings, model, "computing them to full precision would take too long")
         if model and not found.converged:
             return _unbounded(encoding, settings, model, "the search for the estimates did not converge in its time")
-        return _read_estimate(encoding, settings, training, parameters, found, has_model=model is not None)
+        return _read_estimate(encoding, settings, training, parameters, found)
 
 
 def _factors_and_curves(encoding: Encoding, training: Training) -> list[Factor]:
@@ -146,18 +142,16 @@ def _standardized(coefficients: Floats, units: FeatureUnits) -> Floats | None:
 
 
 def _read_estimate(
-    encoding: Encoding, settings: Settings, training: Training, parameters: Parameters, found: Estimate, has_model: bool
+    encoding: Encoding, settings: Settings, training: Training, parameters: Parameters, found: Estimate
 ) -> Inference:
     """Put an estimate in the data's units, with what a reader must know of it."""
     summary = training.summary
     notices = estimate_caveats(encoding, settings, summary, parameters, found)
     facts = _method_facts(encoding, settings, parameters.contrasted)
-    coefficients = _coefficients(parameters, found, found.theta)
-
     separated = []
     if encoding.labels and not np.equal(*summary.target.range()).all():
         classes = list(map(str, encoding.labels.classes))
-        overlapping = overlapping_classes(training.rows, summary, coefficients)
+        overlapping = overlapping_classes(training.rows, summary, _coefficients(parameters, found, found.theta))
         separated = [name for k, name in enumerate(classes) if k not in overlapping]
         if training.n_scores > 1:
             # A separated class's scores are as uncertain as the prior, and would spread that to all through the mean.
@@ -165,19 +159,23 @@ def _read_estimate(
             notices += separation_notices(separated, len(classes))
     if separated:
         facts["separated_classes"] = separated
-    elif found.converged and not has_model:
-        coefficients = _coefficients(parameters, found, found.shrunk_theta())
     if loss_class(settings.loss).score_name == "log-odds" and (steps := _odds_steps(encoding, parameters)):
         facts["odds_steps"] = steps
     notices += reference_notices(encoding, parameters.contrasted)
     intervals = _intervals(parameters.reported(encoding), found)
-    return Inference(intervals, notices, facts, coefficients if found.converged else None)
+    return Inference(intervals, notices, facts, (parameters, found) if found.converged else None)
 
 
 def _coefficients(parameters: Parameters, found: Estimate, theta: Floats) -> Floats:
     coefficients = theta @ parameters.readout.T * found.unit / parameters.units
     coefficients[:, 0] += found.origin
     return coefficients
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _coefficients_to_rank(parameters: Parameters, found: Estimate, is_separated: bool) -> Floats:
+    """Return the estimate less its noise. Under separation, the covariance does not measure that."""
+    return _coefficients(parameters, found, found.theta if is_separated else found.shrunk_theta())
 
 
 def _intervals(parameters: Parameters, found: Estimate) -> Intervals:

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from slabagg.fitting.solver.curvature import upper_cholesky
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.mackay import determined_shares, next_variances
 
 LEVEL_JITTER = 1e-13  # of the largest precision: the levels' sum is left to the prior, and rounding could outweigh it
 
@@ -39,9 +40,10 @@ class LevelLikelihood(NamedTuple):
             mean = root @ (self.linear @ root)
             noise = noise_variance(mean, variances[columns]) if noise_variance else 1.0
             squares = np.bincount(columns, mean**2) / noise
-            determined = self.sizes - np.bincount(columns, np.einsum("ij,ij->i", root, root)) / variances
+            shares = determined_shares(np.einsum("ij,ij->i", root, root), variances[columns])
+            determined = np.maximum(self.free_share * np.bincount(columns, shares), 1e-6)
             before = variances
-            variances = np.minimum((squares + before) / np.maximum(self.free_share * determined, 1e-6), largest)
+            variances = np.minimum(next_variances(squares + before, determined), largest)
             if np.abs(np.log(variances / before)).max() < tolerance:
                 break
         return variances

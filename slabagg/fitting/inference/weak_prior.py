@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import block_diag, lapack, solve_triangular
+from scipy.linalg import block_diag, lapack
 
 from slabagg.fitting.inference.levels import LevelLikelihood
 from slabagg.fitting.inference.parameters import Parameters
@@ -51,6 +51,7 @@ class WeakPrior(ModePrior):
         self._score_precision = self._score_root.T @ self._score_root
         self._free = self.chosen[: self.n_free].reshape(K, -1)
         self._levels = self.chosen[self.n_free :]
+        self._last: tuple[Hessian, Floats, WeakPosterior] | None = None
 
     def penalty(self, theta: Floats) -> float:
         return float(self._level_precisions @ theta[self._levels] ** 2 - TAIL * math.log(self._tangent(theta))) / 2
@@ -61,6 +62,9 @@ class WeakPrior(ModePrior):
         return gradient
 
     def posterior(self, hessian: Hessian, theta: Floats) -> "WeakPosterior":
+        """Factor the precision, unless that was just done: a search asks again at the start of each round."""
+        if self._last and self._last[0] is hessian and self._last[1] is theta:
+            return self._last[2]
         whole = hessian.whole
         if isinstance(whole, RootHessian):
             factor = qr_root(np.vstack([whole.root[:, self.chosen], self.precision_root(theta)]))
@@ -68,12 +72,15 @@ class WeakPrior(ModePrior):
             assert isinstance(whole, GramHessian)
             matrix = whole.among(self.chosen)
             score_precision = self._tangent(theta) * self._score_precision
-            for positions in self.by_score[:, : len(score_precision)]:
-                matrix[np.ix_(positions, positions)] += score_precision
+            for first in range(0, self.n_free, max(len(score_precision), 1)):
+                block = slice(first, first + len(score_precision))
+                matrix[block, block] += score_precision
             levels = np.arange(self.n_free, len(matrix))
             matrix[levels, levels] += self._level_precisions
             factor = upper_cholesky(matrix, whole.least_pivot)
-        return WeakPosterior(self, factor, self._free_gradient(theta))
+        posterior = WeakPosterior(self, factor, self._free_gradient(theta))
+        self._last = hessian, theta, posterior
+        return posterior
 
     def learn(self, model: QuadraticModel) -> bool:
         assert isinstance(model.posterior, WeakPosterior)
@@ -90,6 +97,7 @@ class WeakPrior(ModePrior):
         linear = descent + precision @ point.theta[self._levels]
         levels = LevelLikelihood(self._level_counts, precision, linear, self._free_share)
         before = self._level_variances
+        self._last = None
         self._level_variances = levels.learn_variances(before, LARGEST_LEVEL_VARIANCE, LEVEL_STEPS, LEVEL_TOLERANCE)
         return bool(np.abs(np.log(self._level_variances / before)).max() < LEVEL_TOLERANCE)
 
@@ -124,14 +132,14 @@ class WeakPosterior(LaplacePosterior):
 
     def whitened(self, gradient: Floats) -> Floats:
         """Return factor⁻ᵀ g, for the chosen entries of g."""
-        return np.asarray(solve_triangular(self.factor, gradient[self._chosen], trans="T", check_finite=False))
+        return np.asarray(lapack.dtrtrs(self.factor, gradient[self._chosen], trans=1)[0])
 
     def solve(self, gradient: Floats) -> Floats:
         """Return Newton's step. It allows for b bᵀ by Sherman and Morrison's formula, damped to stay a descent."""
         direction = self.whitened(gradient)
         direction += self._bend * (self._bend @ direction) / max(1 - float(self._bend @ self._bend), 0.2)
         step = np.zeros(self._n_entries)
-        step[self._chosen] = solve_triangular(self.factor, direction, check_finite=False)
+        step[self._chosen] = lapack.dtrtrs(self.factor, direction)[0]
         return step
 
     def covariance_root(self) -> Floats:
