@@ -31,9 +31,9 @@ class Placement:
     def shards(self, groups: Sequence[Group]) -> Shards:
         if not self.workers:
             return LocalShards(groups)
-        from slabagg.cluster.remote_shards import RemoteShards
+        from slabagg.cluster.remote_shards import DividedShards
 
-        return RemoteShards(groups, self._pool)
+        return DividedShards(groups, self._pool)
 
     def mapper(self) -> Mapper:
         if not self.workers:

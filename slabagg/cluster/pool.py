@@ -9,18 +9,21 @@ from slabagg.release import code_digest
 
 RETRIES = 3  # replacements of one worker with no work finished in between
 START_TIMEOUT_SECONDS = 900  # a cloud takes minutes to bring up a node
-POLL_SECONDS, SECONDS_BETWEEN_NOTICES = 1, 30
+POLL_SECONDS = 1
+SECONDS_BETWEEN_NOTICES = 30
 
 log = logging.getLogger("slabagg")
 
 
 class ActorPool:
     def __init__(self, size: int, address: str | None) -> None:
-        self.size, self._address = size, address
-        self.is_private = False  # on a local Ray of our own
+        self.size = size
+        self._address = address
+        self.is_private = False  # on a local Ray that this process started
         self._connection: Connection | None = None
         self._actors: list[Actor] = []
-        self._failures, self._cpus_each = [0] * size, 1
+        self._failures = [0] * size
+        self._cpus_each = 1
 
     @property
     def actors(self) -> list[Actor]:
@@ -47,7 +50,7 @@ class ActorPool:
             self._actors[slot] = Actor(self._cpus_each)
 
     def note_progress(self) -> None:
-        """The budget is for failures that repeat, and not for those that a long job meets now and then."""
+        """Forget earlier failures: the budget is for those that repeat, not those that a long job meets at times."""
         self._failures = [0] * self.size
 
     def close(self) -> None:
@@ -56,10 +59,11 @@ class ActorPool:
             actor.stop()
         if self._connection is not None:
             self._connection.close()
-        self._actors, self._connection = [], None
+        self._actors = []
+        self._connection = None
 
     def _start(self) -> None:
-        self._cpus_each = 0 if self.is_private else 1  # our own Ray has nobody to reserve a CPU from
+        self._cpus_each = 0 if self.is_private else 1  # a private Ray has nobody to reserve a CPU from
         self._actors = [Actor(self._cpus_each) for _ in range(self.size)]
         if not self._wait_until_started(list(range(self.size))):
             raise ClusterError(
@@ -78,22 +82,24 @@ class ActorPool:
         self._actors[slot] = Actor(self._cpus_each)
 
     def _wait_until_started(self, slots: list[int]) -> bool:
-        """False if the cluster is too small and cannot grow."""
+        """Wait for the actors in these slots. Returns False if the cluster is too small and cannot grow."""
         began = time.monotonic()
-        notices = 0
+        last_notice = None
         while slots := self._still_starting(slots):
-            waited, is_short = time.monotonic() - began, cpus_now() < self._cpus_each * self.size
+            waited = time.monotonic() - began
+            is_short = cpus_now() < self._cpus_each * self.size
             if is_short and not may_grow():
                 return False
             waiting = f"{len(slots)} of {self.size} workers are waiting to start, on a cluster of {cpus_now()} CPUs"
             if waited > START_TIMEOUT_SECONDS:
                 raise ClusterError(f"{waiting}, after {START_TIMEOUT_SECONDS} s: ask for fewer workers or add nodes")
-            if waited > SECONDS_BETWEEN_NOTICES * (notices + (not is_short)):
-                notices += 1
+            if (is_short and last_notice is None) or waited > (last_notice or 0) + SECONDS_BETWEEN_NOTICES:
+                last_notice = waited
                 log.warning("%s.%s", waiting, " Its autoscaler may add more." if is_short else "")
         return True
 
     def _still_starting(self, slots: list[int]) -> list[int]:
+        """Wait a moment, and return the slots whose actors are not ready. One that was lost is started again."""
         ended = finished([self._actors[slot].started for slot in slots], len(slots), POLL_SECONDS)
         ready = set()
         for slot in [slot for slot in slots if self._actors[slot].started in ended]:

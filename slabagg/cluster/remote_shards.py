@@ -1,10 +1,11 @@
-"""Shards on Ray actors. A lost one is rebuilt from the last snapshot and the blocks played since."""
+"""Shards on Ray actors, for the groups that repay the trip. A lost shard is rebuilt from a snapshot and a journal."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any
 
 from slabagg.cluster.pool import ActorPool
-from slabagg.cluster.ray_backend import Actor, ActorLost, Memory, broadcast, pack, receive
+from slabagg.cluster.ray_backend import Actor, ActorLost, Call, Memory, broadcast, pack, receive
 from slabagg.design.batch import Batch
 from slabagg.errors import ClusterError
 from slabagg.experts.group import Group
@@ -13,20 +14,66 @@ from slabagg.numerics.arrays import State
 from slabagg.storage.schedule import SaveSchedule
 
 # Rarer than a run's checkpoints, each of which is a snapshot too.
-SNAPSHOT_SECONDS, SNAPSHOT_SHARE_OF_TIME = 30.0, 0.01
+SNAPSHOT_SECONDS = 30.0
+SNAPSHOT_SHARE_OF_TIME = 0.01
 JOURNAL_BYTES = 2**27
 
 
-class RemoteShards:
+class DividedShards:
+    """Cheap groups play in this process. The others play on actors, which get no row while all of those sleep."""
+
     def __init__(self, groups: Sequence[Group], pool: ActorPool) -> None:
+        costly = {number: group for number, group in enumerate(groups) if not group.is_cheap}
+        self._local = Shard({number: group for number, group in enumerate(groups) if group.is_cheap})
+        self._remote = RemoteShards(costly, pool)
+        self._costly = costly
+        self._sleepers = self._while_asleep(None)
+
+    def _while_asleep(self, states: dict[int, State] | None) -> Shard | None:
+        """Return a copy of the costly groups in these states, to answer for them here; or None if any is awake."""
+        if not all(group.starts_asleep for group in self._costly.values()):
+            return None
+        shard = Shard(deepcopy(self._costly))
+        if states is not None:
+            shard.restore(states)
+        return shard if all(group.is_asleep for group in shard.groups.values()) else None
+
+    def play(self, block: Batch, review: float | CatchUp | None) -> list[Answer]:
+        if isinstance(review, CatchUp):
+            self._sleepers = None
+        remote = [] if self._sleepers else self._remote.play(block, review)
+        return [self._local.play(block, review), *remote]
+
+    def states(self) -> dict[int, State]:
+        return self._local.states() | (self._sleepers or self._remote).states()
+
+    def restore(self, states: dict[int, State]) -> None:
+        self._local.restore(states)
+        self._remote.restore(states)
+        self._sleepers = self._while_asleep(states)
+
+    def reports(self) -> dict[int, GroupReport]:
+        return self._local.reports() | (self._sleepers or self._remote).reports()
+
+    def close(self) -> None:
+        self._remote.close()
+
+
+class RemoteShards:
+    """Groups, under their numbers in the plan, on actors that start when they are first asked something."""
+
+    def __init__(self, groups: dict[int, Group], pool: ActorPool) -> None:
         self._pool = pool
-        numbered = list(enumerate(groups))
+        numbered = list(groups.items())
         # Assigned round-robin, since neighbours in a plan are of one family and cost about the same.
         self._assigned = [dict(numbered[slot :: pool.size]) for slot in range(min(pool.size, len(groups)))]
         self._loaded_on: list[Actor | None] = [None] * len(self._assigned)
         self._schedule = SaveSchedule(SNAPSHOT_SECONDS, SNAPSHOT_SHARE_OF_TIME)
         self._played = 0
-        self._snapshot: dict[int, State] | None = None
+        self._start_journal(None)
+
+    def _start_journal(self, snapshot: dict[int, State] | None) -> None:
+        self._snapshot = snapshot
         self._journal: list[bytes] = []
         self._journal_bytes = 0
 
@@ -42,46 +89,54 @@ class RemoteShards:
 
     def states(self) -> dict[int, State]:
         with self._schedule.saving():
-            states = {
-                number: state for own in self._call_all(pack(_ask_shard, Shard.states)) for number, state in own.items()
-            }
-        self._snapshot, self._journal, self._journal_bytes = states, [], 0
+            states = self._gather(Shard.states)
+        self._start_journal(states)
         return states
 
     def restore(self, states: dict[int, State]) -> None:
-        self._snapshot, self._journal, self._journal_bytes = states, [], 0
+        self._start_journal(states)
         self._loaded_on = [None] * len(self._assigned)
 
     def reports(self) -> dict[int, GroupReport]:
-        return {
-            number: report for own in self._call_all(pack(_ask_shard, Shard.reports)) for number, report in own.items()
-        }
+        return self._gather(Shard.reports)
 
     def close(self) -> None:
         self._pool.close()
 
+    def _gather(self, method: Callable[[Shard], dict[int, Any]]) -> dict[int, Any]:
+        """Call a method on every shard, and join what they say of their groups."""
+        answers = self._call_all(pack(_ask_shard, method))
+        return {number: value for answer in answers for number, value in answer.items()}
+
     def _call_all(self, message: bytes) -> list[Any]:
-        """Every shard's answer: the mixture never goes on without one. If an actor is lost, all are asked again."""
+        """Return every shard's answer, since the mixture needs each. If an actor is lost, all are asked again."""
         while True:
-            actors, slot = self._pool.actors[: len(self._assigned)], 0
+            actors = self._pool.actors[: len(self._assigned)]
             stale = [slot for slot, actor in enumerate(actors) if actor is not self._loaded_on[slot]]
             rebuilding = [(slot, actors[slot].send(step)) for slot in stale for step in self._rebuilding_steps(slot)]
-            calls = broadcast(actors, message)
+            calls = list(enumerate(broadcast(actors, message)))
             try:
-                for slot, call in rebuilding:  # noqa: B007  (the handler reads `slot`)
-                    receive(call).result()
+                if self._receive_all(rebuilding) is None:
+                    continue
                 self._loaded_on = list(actors)
-                answers = []
-                for slot, call in enumerate(calls):  # noqa: B007
-                    answers.append(receive(call).result())
-            except ActorLost as error:
-                self._pool.replace(slot, error)
+                answers = self._receive_all(calls)
             except BaseException:  # such as Ctrl-C: some shards may be a block ahead of the journal
                 self._loaded_on = [None] * len(self._assigned)
                 raise
-            else:
+            if answers is not None:
                 self._pool.note_progress()
                 return answers
+
+    def _receive_all(self, calls: list[tuple[int, Call]]) -> list[Any] | None:
+        """Return the results of calls, given with their slots; or None after replacing an actor that was lost."""
+        results = []
+        for slot, call in calls:
+            try:
+                results.append(receive(call).result())
+            except ActorLost as error:
+                self._pool.replace(slot, error)
+                return None
+        return results
 
     def _rebuilding_steps(self, slot: int) -> list[bytes]:
         groups = self._assigned[slot]
@@ -96,7 +151,7 @@ def _load(memory: Memory, groups: dict[int, Group], states: dict[int, State] | N
 
 
 def _play(memory: Memory, number: int, block: Batch, review: float | CatchUp | None) -> Answer:
-    """A block that comes a second time is answered again, and not played again."""
+    """Play a block, or repeat the answer if it comes a second time."""
     if number == memory["played"] + 1:
         memory.update(answer=memory["shard"].play(block, review), played=number)
     if number != memory["played"]:

@@ -46,6 +46,7 @@ class OneSlab(Group):
         self.sampler = sampler
         self.coordinates = coordinates
         self.log_weight = math.log(mass)
+        self.is_cheap = isinstance(sampler, GaussianSampler)
 
     def play(self, block: Batch) -> Floats:
         votes, self.log_weight = self.sampler.play(self.coordinates(block), block.y).weighted(self.log_weight)

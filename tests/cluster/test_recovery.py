@@ -49,7 +49,8 @@ def test_a_killed_driver_resumes_with_another_worker_count(cluster, job, tmp_pat
 
 def test_a_spent_retry_budget_is_an_error_that_keeps_the_checkpoint(cluster, tmp_path):
     data = write_files(sample(24, 2), tmp_path / "data", 1)
-    play(data, tmp_path / "reference")
+    particles = {"method": "full", "sampler": "particles", "particles": 64}  # cheaper experts stay with the driver
+    play(data, tmp_path / "reference", **particles)
     stop = threading.Event()
 
     def kill_every_worker():
@@ -65,9 +66,10 @@ def test_a_spent_retry_budget_is_an_error_that_keeps_the_checkpoint(cluster, tmp
     events = {16: kill_every_worker, 15: killer.start}
     try:
         with pytest.raises(ClusterError, match="lost 4 times in a row"):
-            play(data, tmp_path / "out", events, workers=1, address=cluster.address)
+            play(data, tmp_path / "out", events, workers=1, address=cluster.address, **particles)
     finally:
         stop.set()
     killer.join()
-    assert play(data, tmp_path / "out", resume=True)["diagnostics"]["checkpoints"]["resumed_at_row"] >= 12
+    summary = play(data, tmp_path / "out", resume=True, **particles)
+    assert summary["diagnostics"]["checkpoints"]["resumed_at_row"] >= 12
     assert_same_rounds(tmp_path / "out", tmp_path / "reference")

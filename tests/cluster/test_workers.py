@@ -8,16 +8,18 @@ import subprocess
 import sys
 from contextlib import closing
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from cluster_support import USES_RAY, assert_same_table, sample, write_files
+from cluster_support import USES_RAY, assert_same_rounds, assert_same_table, sample, write_files
 from commands import run_command
 
 from slabagg import ClusterError, InputError, OnlineClassifier, run
 from slabagg.cluster.placement import Placement
+from slabagg.cluster.remote_mapper import RemoteMapper
 from slabagg.fitting.checkpointing import CheckpointingMapper
 from slabagg.places import Place
 from slabagg.storage.checkpoint import Checkpoint
@@ -76,7 +78,7 @@ def test_weights_offsets_classes_and_curves_are_the_same_on_workers(cluster, tmp
     words = "fit", write_files(table, tmp_path / "data", 3), "--weight", "w", *flags.split(), "--out"
     assert run_command(*words, tmp_path / "here") == 0
     assert run_command(*words, tmp_path / "there", "--workers", 2, "--address", cluster.address) == 0
-    assert_same_table(*(pq.read_table(tmp_path / own / "coefficients.parquet") for own in ("here", "there")))
+    assert_same_table(*(pq.read_table(tmp_path / where / "coefficients.parquet") for where in ("here", "there")))
 
 
 def test_workers_keep_their_rows_and_a_lost_ones_are_read_again(cluster, tmp_path):
@@ -96,6 +98,18 @@ def test_workers_keep_their_rows_and_a_lost_ones_are_read_again(cluster, tmp_pat
         assert sums(dataset) == expected
         shutil.rmtree(data)
         assert sums(dataset) == sums(dataset) == expected
+
+
+def test_a_default_run_sends_no_row_to_an_actor_while_its_passes_run_there(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("slabagg.cluster.remote_shards.RemoteShards._call_all", None)
+    words = "run", write_files(sample(9000, 9), tmp_path / "data", 3), "--label", "label", "--out"
+    assert run_command(*words, tmp_path / "here") == 0
+    with patch.object(RemoteMapper, "_receive_one", autospec=True, side_effect=RemoteMapper._receive_one) as received:
+        assert run_command(*words, tmp_path / "there", "--workers", 2, "--address", cluster.address) == 0
+    assert received.call_count > 0
+    assert_same_rounds(tmp_path / "there", tmp_path / "here")
+    here, there = (json.loads((tmp_path / where / "summary.json").read_text()) for where in ("here", "there"))
+    assert there["certified"] and there["comparator_loss"] == here["comparator_loss"]
 
 
 def test_more_workers_than_cpus_is_an_error(cluster):

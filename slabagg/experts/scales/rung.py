@@ -54,6 +54,7 @@ class LearnedScales(Group):
     family = "learned scales"
     n_experts = 1
     may_retire = True
+    is_cheap = True
     intercept_variance: float
     first_variance: float  # of the rest of a row's score, before any label
     stored = {
@@ -277,7 +278,7 @@ class SquaredScales(LearnedScales):
         return self.rule.votes(forecast), self.rule.log_gain(forecast, y)
 
     def _refit(self) -> None:
-        """Also set the noise to what the posterior's variance leaves of the recent errors."""
+        """Set the noise to what the posterior's variance leaves of the recent errors, and refit."""
         self.noise = max(self.errors - self.variances, LEAST_NOISE_SHARE * self.errors, 1e-12) / self.recent
         self._forget_errors()
         super()._refit()

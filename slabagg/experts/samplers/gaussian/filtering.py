@@ -50,7 +50,7 @@ class GaussianSampler(Stateful):
     }
 
     def __init__(self, kind: kernels.LossKind, rungs: Rungs, matrix: Floats | None = None) -> None:
-        """With a `matrix`, the coordinates of a row that is played are the row times it."""
+        """Start at the priors. With a `matrix`, the coordinates of a row that is played are the row times it."""
         count, rank = rungs.variances.shape
         self.kind = kind
         self.rungs = rungs
@@ -158,7 +158,7 @@ class GaussianSampler(Stateful):
             self.pending = self._new_pending()
 
     def _is_worth_propagating(self, n_rungs: int) -> bool:
-        """Say whether the history has grown enough since the last time, which is the more the more a sweep costs."""
+        """Say whether the history has grown enough since the last refit. A costly refit waits for more growth."""
         work = n_rungs * len(self.history) * self.rank**2
         return len(self.history) >= len(self.sites[0]) * (1 + min(work / REFIT_WORK, 1.0))
 
