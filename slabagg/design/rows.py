@@ -11,7 +11,7 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.passes import Mapper, Result, fold_parts
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.memory import keep_freed_memory
-from slabagg.numerics.threads import threaded_map
+from slabagg.numerics.threads import one_blas_thread, threaded_map
 
 CELLS_PER_CHUNK = 2**17  # a chunk and its copies stay in cache
 FEWEST_CHUNK_ROWS = 2048
@@ -79,7 +79,8 @@ class Rows(ABC):
     ) -> Result:
         runs = consecutive_runs(self.part(index), ENTRIES_PER_TASK)
         measures = threaded_map(lambda run: [measure(chunk) for chunk in run], runs)
-        return reduce(merge, chain.from_iterable(measures))
+        with one_blas_thread():
+            return reduce(merge, chain.from_iterable(measures))
 
     def gather(self) -> tuple[Floats, Floats]:
         """Return all rows in memory, for the methods that need them there."""

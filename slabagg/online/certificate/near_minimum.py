@@ -23,7 +23,7 @@ from slabagg.numerics.double_double import EPSILON
 from slabagg.online.certificate.basis import Basis, Whitening, least_eigenvalue
 from slabagg.online.certificate.scaling import Scaling
 
-GRAM_PRODUCTS_AN_ENTRY = 32  # the Gram matrix may cost this many products for each entry that a pass reads
+GRAM_PRODUCTS_AN_ENTRY = 8  # the Gram matrix may cost this many products for each entry that a pass reads
 GRAM_ROWS_A_DIMENSION = 100  # with as many, a Newton step leaves a hundredth of the gap
 LONG_ROW = 4.0  # times the usual squared length. It may hold a rare level, so it is always in A.
 MOST_NEAR_PASSES = 30
