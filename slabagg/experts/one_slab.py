@@ -80,13 +80,5 @@ def looked_up(U: Floats) -> Callable[[Batch], Floats]:
     return partial(_look_up, U)
 
 
-def mapped(frame: Frame, shape: Floats, longest_entry: float = LONGEST_ENTRY) -> Callable[[Batch], Floats]:
-    return partial(_map, frame, frame.basis @ shape, longest_entry)
-
-
 def _look_up(U: Floats, block: Batch) -> Floats:
     return U[block.positions]
-
-
-def _map(frame: Frame, matrix: Floats, longest_entry: float, block: Batch) -> Floats:
-    return frame.standardized(block.X, longest_entry) @ matrix

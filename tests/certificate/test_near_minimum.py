@@ -11,6 +11,7 @@ from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.losses.squared import SquaredLoss
+from slabagg.numerics.threads import one_blas_thread
 from slabagg.online.certificate import near_minimum, smooth
 from slabagg.online.certificate.basis import Basis
 from slabagg.online.certificate.squared import least_squares
@@ -24,6 +25,7 @@ class CountedRows(ArrayRows):
         return super().fold(measure, merge)
 
 
+@one_blas_thread()
 def newton(X, y):
     """Return the least logistic loss, and the coefficients that have it."""
     signed = y[:, None] * with_intercept(X)

@@ -21,6 +21,7 @@ from slabagg.experts.scales.features import Features
 from slabagg.losses import kernels
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.mackay import determined_shares, next_variances
 
 FIRST_REFIT = 16
 REFIT_GROWTH = 1.3
@@ -146,6 +147,10 @@ class LearnedScales(Group):
         if self.may_retire and (is_falling_behind or (has_ample_labels and deficit > 1)):
             self.log_weight = -np.inf
 
+    @property
+    def _is_all_joint(self) -> bool:
+        return len(self.features.joint) == len(self.features.scale)
+
     def _joint_prior(self, variances: Floats) -> Floats:
         slopes = variances[self.features.sources[self.features.joint]]
         return np.r_[self.intercept_variance, slopes] if self.features.intercept else slopes
@@ -157,7 +162,7 @@ class LearnedScales(Group):
             self.covariance = self.root.T @ self.root
         if self.pooling.learns:
             self._learn_scales()
-        if self.n_labels >= LABELS_BEFORE_BLOCKS and len(self.features.joint) == len(self.features.scale) > 0:
+        if self.n_labels >= LABELS_BEFORE_BLOCKS and self._is_all_joint and len(self.mean):
             self.root = _root_of(self.covariance)
             self.pending = Pending(np.eye(len(self.mean)))
             self.pending.follow(self.mean, self.root)
@@ -175,14 +180,18 @@ class LearnedScales(Group):
     def _swap_prior(self, variances: Floats, learned: Floats, linear: Floats) -> tuple[Floats, Floats]:
         """Move the posterior to these prior variances. Returns what `change_priors` does, over all features."""
         features = self.features
-        squares, determined = change_priors(self.marginals, features.sources, self.prior_variances, variances)
+        if self._is_all_joint:
+            squares, determined = np.zeros((2, len(variances)))
+            self.marginals[:, 1] = variances[features.sources]
+        else:
+            squares, determined = change_priors(self.marginals, features.sources, self.prior_variances, variances)
         self.prior_variances = variances
         prior = self._joint_prior(variances)
         self.covariance = np.linalg.inv(learned + np.diag(1 / prior))
         self.mean = self.covariance @ linear
         sources = features.sources[features.joint]
         slopes = slice(int(features.intercept), None)
-        shares = np.clip(1 - self.covariance.diagonal() / prior, 0, 1)
+        shares = determined_shares(self.covariance.diagonal(), prior)
         squares += np.bincount(sources, self.mean[slopes] ** 2, len(variances))
         determined += np.bincount(sources, shares[slopes], len(variances))
         return squares, determined
@@ -190,9 +199,8 @@ class LearnedScales(Group):
     def _next_variances(self, squares: Floats, determined: Floats) -> Floats:
         """Return Σ mean² / Σ (1 - posterior variance / variance), over each column and its share of its kind."""
         kinds = self.features.kinds
-        strength = self.pooling.strength
-        pooled = (np.bincount(kinds, squares) + self.start) / (np.bincount(kinds, determined) + 1)
-        return np.clip((squares + strength * pooled[kinds]) / (determined + strength), *PRIOR_VARIANCES)
+        pooled = next_variances(np.bincount(kinds, squares), np.bincount(kinds, determined), 1.0, self.start)
+        return np.clip(next_variances(squares, determined, self.pooling.strength, pooled[kinds]), *PRIOR_VARIANCES)
 
     def state(self) -> State:
         if not self.pending:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import NO_LEVEL, Indices, SparseRows
-from slabagg.experts.samplers.gaussian.scores import gaussian_votes as gaussian_votes
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
