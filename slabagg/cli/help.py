@@ -33,7 +33,8 @@ class DataCommand(click.Command):
         formatter.write_paragraph()
         with formatter.indentation():
             formatter.write_text(DATA)
-        records = {option.name: record for option in self.get_params(ctx) if (record := option.get_help_record(ctx))}
+        options = [parameter for parameter in self.get_params(ctx) if isinstance(parameter, click.Option)]
+        records = {option.name: record for option in options if (record := option.get_help_record(ctx))}
         groups = {
             title: [records.pop(name) for name in names.split() if name in records]
             for title, names in OPTION_GROUPS.items()

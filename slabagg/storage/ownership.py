@@ -38,7 +38,7 @@ _UNMARKED_COLUMNS = {
     "parameters.parquet": r"name\tdtype\tshape\tdata\t",
     PREDICTIONS: r"row\t(.*\t)?prediction\t",
 }
-_PREDICTIONS_CSV = re.compile(rb'"row",(?:"(?:[^"]|"")*",)*"prediction"\n0,')
+_PREDICTIONS_CSV = re.compile(rb'"row",(?:"(?:[^"]|"")*",)*"prediction"(?:,"base"(?:,"effect_(?:[^"]|"")*")*)?\n0,')
 _COEFFICIENTS_CSV = re.compile(
     rb'("class",)?"name","column","level","compared_with","estimate","sd","low","high"'
     rb'(,"(odds_ratio(_low|_high|_step)?|p_value|importance|model)")*\n'
