@@ -96,7 +96,7 @@ class SavingsMixture(RivalMixture):
         weights = np.empty(len(y))
         self.savings = _follow(self.savings, linear, quadratic, stakes, instalments, weights)
         if len(labelled := np.flatnonzero(~np.isnan(y))):
-            self.weight = -math.expm1(-self.savings / stakes[labelled[-1]])
+            self.weight = min(self.savings / float(stakes[labelled[-1]]), 1.0)
         return base + weights * steps
 
 
@@ -145,9 +145,9 @@ class RivalAlone(RivalMixture):
 def _follow(
     savings: float, linear: Floats, quadratic: Floats, stakes: Floats, instalments: Floats, weights: Floats
 ) -> float:
-    """Fill `weights` with 1 - exp(-savings / stake), which is at most savings / stake, and return the last savings."""
+    """Fill `weights` with savings / stake, up to 1, and return the last savings."""
     for t in range(len(weights)):
-        weights[t] = -math.expm1(-savings / stakes[t])
+        weights[t] = savings / stakes[t] if savings < stakes[t] else 1.0
         if not math.isnan(linear[t]):
             savings += weights[t] * (linear[t] - weights[t] * quadratic[t]) + instalments[t]
     return savings

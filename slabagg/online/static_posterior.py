@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from slabagg.design.curves import Curves
 from slabagg.experts.group import Group
@@ -13,7 +14,7 @@ from slabagg.experts.samplers.gaussian.factorized import FactorizedGaussian
 from slabagg.experts.scales.features import Features
 from slabagg.experts.scales.rung import LearnedScales, SquaredScales
 from slabagg.losses.squared import SquaredLoss
-from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.givens import Triangle
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.posterior import ScorePosterior
@@ -35,10 +36,7 @@ class StaticPosterior(NamedTuple):
 
 
 def static_posterior(coordinator: Coordinator, features: Features) -> StaticPosterior | None:
-    """Average the means of the Gaussian experts by their weights, and keep the first one's covariance.
-
-    The first is a ladder, or on a wide design the rung that never retires. Returns None if no such expert plays.
-    """
+    """Return the average, by their weights, of the Gaussian experts' posteriors, or None if no such expert plays."""
     plan = coordinator.plan
     numbers = [
         number
@@ -57,13 +55,27 @@ def static_posterior(coordinator: Coordinator, features: Features) -> StaticPost
     curved = None
     last = groups[-1]
     if isinstance(last, LearnedScales) and last.features.ramps:
-        weight = float(np.exp(log_weights[-1] - np.logaddexp.reduce(log_weights)))
+        weight = float(softmax(log_weights)[-1])
         curved = CurvedScore(weight, posteriors.pop(), last.features.ramps)
         log_weights = log_weights[:-1]
+        groups.pop()
+    # The expert with no feature has no variance either, and would leave a later run nothing to learn.
+    learns = [not isinstance(group, LearnedScales) or group.pooling.learns for group in groups]
+    return StaticPosterior(_averaged(posteriors, log_weights, np.array(learns)), curved)
+
+
+def _averaged(posteriors: list[ScorePosterior], log_weights: Floats, has_spread: Bools) -> ScorePosterior:
+    """Average the means, and the covariances of those that `has_spread` marks, in the units of the first."""
     first = posteriors[0]
-    weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
-    means = weights @ [posterior.in_units(first.centre, first.scale).means for posterior in posteriors]
-    return StaticPosterior(replace(first, means=means), curved)
+    posteriors = [posterior.in_units(first.centre, first.scale) for posterior in posteriors]
+    weights = softmax(np.where(has_spread, log_weights, -np.inf))
+    return replace(
+        first,
+        means=softmax(log_weights) @ [posterior.means for posterior in posteriors],
+        variances=weights @ [posterior.variances for posterior in posteriors],
+        covariance=np.tensordot(weights, [posterior.covariance for posterior in posteriors], 1),
+        noise_variance=float(weights @ [posterior.noise_variance for posterior in posteriors]),
+    )
 
 
 def factorized_posterior(features: Features, gaussian: FactorizedGaussian, noise_variance: float) -> ScorePosterior:

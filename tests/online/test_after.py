@@ -87,7 +87,9 @@ def test_the_model_follows_a_lasting_change_and_is_unsure_after_few_rows():
     X = rng.normal(size=(4000, 2))
     y = rng.logistic(size=4000) < 2 * X[:, 0] * np.where(np.arange(4000) < 2500, 1, -1)
     assert slabagg.run(X, y).model.coef_[0, 0] < -0.7
-    assert 0.5 < slabagg.run(X[:6], X[:6, 0] > 0).model.predict_proba([[0.3, 0]])[0, 1] < 0.9
+    few = slabagg.run(X[:56], np.r_[X[:6, 0] > 0, np.full(50, np.nan)])
+    differences = few.model.predict_proba(X[6:56])[:, 1] - few.rounds["p_positive"].to_numpy()[6:]
+    assert np.abs(differences).mean() < 0.05
 
 
 def test_the_model_keeps_its_curves():

@@ -16,7 +16,7 @@ from slabagg.storage.results import LEVEL_PATH
 from slabagg.tables import arrow
 
 MOST_STRETCHES = 40
-FEWEST_STRETCH_ROWS = 50
+ROWS_FOR_A_POINT = 50
 LEADING_EFFECTS = 4
 MOST_PATH_ENTRIES = 2**21
 
@@ -35,7 +35,7 @@ def paths_table(session: Session, fixed: AffinePredictor) -> pa.Table:
     Z = sparse.csr_array((values, columns, starts), shape=(len(shifts), len(features.scale)))
     fixed_effects = fixed.score.slopes[: Z.shape[1]] * np.nan_to_num(features.scale, posinf=0.0)
 
-    count = int(np.clip(len(shifts) // FEWEST_STRETCH_ROWS, 2, MOST_STRETCHES))
+    count = int(np.clip(len(shifts) // ROWS_FOR_A_POINT, 2, MOST_STRETCHES))
     stretches = np.array_split(np.arange(len(shifts)), count)
     leading = _leading_features(Z, fixed_effects, shifts, stretches)
     X = Z[:, leading].toarray()
