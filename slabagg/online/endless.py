@@ -97,7 +97,7 @@ class EndlessPlayer(RowPlayer):
     def _start_if_ready(self) -> bool:
         if not (loss := self._loss()):
             return False
-        self._start(plan_wide(self._rows, self.settings, loss, [], self._features), self._rows, self._features)
+        self._start(plan_wide(self._rows, self.settings, loss, [], self._features), self._rows)
         return True
 
     def _loss(self) -> Loss | None:

@@ -9,6 +9,7 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
 from slabagg.experts.scales.features import Features
+from slabagg.experts.scales.rung import LearnedScales
 from slabagg.numerics.arrays import Floats, Ints, State, nest, unnest
 from slabagg.online.carried import CarriedExperts, Learned
 from slabagg.online.drift.experts import DriftingExperts
@@ -28,14 +29,12 @@ class Issued(NamedTuple):
 class Forecaster:
     """Its answers depend on how the rows are cut into blocks only through rounding."""
 
-    def __init__(self, coordinator: Coordinator, rows: Rows, features: Features | None = None) -> None:
-        """`rows` are those that the coordinator's plan was made for, and `features` by default theirs."""
+    def __init__(self, coordinator: Coordinator, rows: Rows) -> None:
+        """`rows` are those that the coordinator's plan was made for."""
         self.coordinator = coordinator
         self.rows = rows
         self.link = link_of(coordinator.plan.loss)
         settings = coordinator.plan.settings
-        if features:
-            self.features = features
         self.carried: CarriedExperts | None = None
         self.drift: DriftingExperts | None = None
         if settings.drift and settings.prior == "adaptive":
@@ -43,7 +42,11 @@ class Forecaster:
 
     @cached_property
     def features(self) -> Features:
-        return Features.of(self.rows, self.coordinator.plan.settings.intercept)
+        plan = self.coordinator.plan
+        for group in plan.groups:
+            if isinstance(group, LearnedScales) and not group.features.ramps:
+                return group.features
+        return Features.of(self.rows, plan.settings.intercept)
 
     def go_on_from(self, learned: Learned, places: Ints) -> None:
         """Add an earlier run's experts, before the first row. Its feature j is feature `places[j]` here."""

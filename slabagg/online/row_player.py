@@ -12,7 +12,6 @@ from slabagg.cluster.placement import Placement
 from slabagg.design.batch import Batch, Design, SparseRows
 from slabagg.design.rows import ArrayRows, Rows, split
 from slabagg.errors import InputError
-from slabagg.experts.scales.features import Features
 from slabagg.numerics.arrays import Ints, State, keyed, nest, unkeyed, unnest
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.engine.plan import Plan
@@ -59,9 +58,8 @@ class RowPlayer(ABC):
         if self.forecaster:
             self.forecaster.coordinator.shards.close()
 
-    def _start(self, plan: Plan, rows: Rows, features: Features | None = None) -> Forecaster:
-        self.forecaster = Forecaster(Coordinator(plan, self.placement.shards(plan.groups)), rows, features)
-        return self.forecaster
+    def _start(self, plan: Plan, rows: Rows) -> None:
+        self.forecaster = Forecaster(Coordinator(plan, self.placement.shards(plan.groups)), rows)
 
 
 class DesignPlayer(RowPlayer):

@@ -98,8 +98,8 @@ def scaled_entries(features: Features, design: Design, leading: Floats) -> Spars
     n_rows, n_leading = leading.shape
     dense = design.block_features
     sparse = design.sparse
-    with np.errstate(over="ignore", invalid="ignore"):
-        block = np.nan_to_num((design.block - features.centre[dense]) / features.scale[dense])
+    with np.errstate(over="ignore"):
+        block = (design.block - features.centre[dense]) / features.scale[dense]
         scaled = sparse.values / features.scale[sparse.features]
     has_level = design.levels != NO_LEVEL
     fixed_values = np.hstack([leading, np.clip(block, -LARGE_ENTRY, LARGE_ENTRY), has_level])
@@ -107,9 +107,12 @@ def scaled_entries(features: Features, design: Design, leading: Floats) -> Spars
     fixed_features = np.hstack([np.broadcast_to(always, (n_rows, len(always))), np.where(has_level, design.levels, 0)])
 
     width = fixed_values.shape[1]
+    starts = sparse.starts + width * np.arange(n_rows + 1)
+    if not len(scaled):
+        return SparseRows(starts, fixed_features.ravel(), fixed_values.ravel())
     row_ends = width * np.repeat(np.arange(1, n_rows + 1), np.diff(sparse.starts))
     return SparseRows(
-        sparse.starts + width * np.arange(n_rows + 1),
+        starts,
         np.insert(fixed_features.ravel(), row_ends, sparse.features),
         np.insert(fixed_values.ravel(), row_ends, np.clip(scaled, -LARGE_ENTRY, LARGE_ENTRY)),
     )

@@ -12,7 +12,7 @@ from slabagg.numerics.arrays import Floats
 
 FIRST_TRIAL = 32  # labels
 STRETCH_LABELS = 2048  # they stay awake for this many at least
-FREE_ENTRIES = 2**19  # trials may read this many entries, about 40 ms of work, and one more for each label
+FREE_ENTRIES = 2**18  # trials may read this many entries, about 20 ms of work, and one more for every two labels
 ALARM_WINDOW = 256
 ALARM_SDS = 4.5
 
@@ -27,7 +27,7 @@ class ShiftAlarm(Stateful):
 
     def reset(self) -> None:
         self.recent = np.empty((2, 0))  # the signals of the window that is not yet full
-        self.sums = np.zeros((2, 2, 1))  # over the full windows, for each signal: their means, and their variances
+        self.sums = np.zeros((2, 2, 1))  # over the full windows, for each signal: their means, and their mean squares
         self.n_windows = 0
 
     def observe(self, signals: Floats) -> int | None:
@@ -36,16 +36,18 @@ class ShiftAlarm(Stateful):
         signals = np.hstack([self.recent, signals])
         count = signals.shape[1] // ALARM_WINDOW
         self.recent = signals[:, count * ALARM_WINDOW :]
+        if not count:
+            return None
         windows = signals[:, : count * ALARM_WINDOW].reshape(2, count, ALARM_WINDOW)
-        moments = np.stack([windows.mean(axis=2), windows.var(axis=2)])
+        moments = np.array([windows.sum(axis=2), np.einsum("swt,swt->sw", windows, windows)]) / ALARM_WINDOW
         sums = np.cumsum(np.concatenate([self.sums, moments], axis=2), axis=2)
         before = self.n_windows + np.arange(count)
         self.sums = sums[:, :, -1:]
         self.n_windows += count
 
-        # A two-sample z-test. The larger variance keeps a rare label from ringing.
-        usual_means, usual_variances = sums[:, :, :-1] / np.maximum(before, 1)
-        variances = np.maximum(moments[1], usual_variances) * (1 + 1 / np.maximum(before, 1)) / ALARM_WINDOW
+        # A two-sample z-test. The larger mean square bounds the variance, and keeps a rare label from ringing.
+        usual_means, usual_squares = sums[:, :, :-1] / np.maximum(before, 1)
+        variances = np.maximum(moments[1], usual_squares) * (1 + 1 / np.maximum(before, 1)) / ALARM_WINDOW
         has_shifted = np.abs(moments[0] - usual_means) > ALARM_SDS * np.sqrt(variances)
         ringing = np.flatnonzero(has_shifted.any(axis=0) & (before > 0))
         if not len(ringing):
@@ -76,13 +78,16 @@ class WakingSchedule(Stateful):
         `signals` (2, n) are for the alarm. While a stretch is played, `n_labels` counts the labels before it.
         """
         is_labelled = ~np.isnan(y)
+        if not is_labelled.all():
+            signals = signals[:, is_labelled]
+        first = self.n_labels
         counts = self.n_labels + np.cumsum(is_labelled)
         start = 0
         while start < len(y):
             stop = int(np.searchsorted(counts, self.next_review)) + 1
             if self.is_awake:
                 yield slice(start, stop)
-            elif rung_after := self.alarm.observe(signals[:, start:stop].compress(is_labelled[start:stop], axis=1)):
+            elif rung_after := self.alarm.observe(signals[:, self.n_labels - first : self.next_review - first]):
                 self.next_review = self.n_labels + rung_after
                 stop = int(np.searchsorted(counts, self.next_review)) + 1
             start = min(stop, len(y))
@@ -99,7 +104,7 @@ class WakingSchedule(Stateful):
             self.wake()
             return
         self.spent_entries += STRETCH_LABELS * self.entries_a_row
-        next_trial = self.spent_entries - FREE_ENTRIES
+        next_trial = 2 * (self.spent_entries - FREE_ENTRIES)
         if next_trial <= self.n_labels:
             self.wake()
             return
