@@ -30,7 +30,7 @@ class Forecaster:
     """Its answers depend on how the rows are cut into blocks only through rounding."""
 
     def __init__(self, coordinator: Coordinator, rows: Rows) -> None:
-        """`rows` are those that the coordinator's plan was made for."""
+        """Lay the added experts over the coordinator's. `rows` are those that its plan was made for."""
         self.coordinator = coordinator
         self.rows = rows
         self.link = link_of(coordinator.plan.loss)
@@ -38,7 +38,7 @@ class Forecaster:
         self.carried: CarriedExperts | None = None
         self.drift: DriftingExperts | None = None
         if settings.drift and settings.prior == "adaptive":
-            self.drift = DriftingExperts(self.link, self.features)
+            self.drift = DriftingExperts(self.link, self.features, settings.labels_every)
 
     @cached_property
     def features(self) -> Features:

@@ -72,7 +72,7 @@ class MarginLink(ScoreLink):
         return LOG_ODDS_AT_MARGIN * issued / self.margin
 
     def issue(self, forecasts: Floats) -> Floats:
-        """The expected hinge loss is least at the likelier class, so the vote is certain but for a narrow ramp."""
+        """Vote for the likelier class, where the expected hinge loss is least, but for a narrow ramp."""
         return self.margin * np.clip(logit(np.clip(forecasts, 0, 1)) / UNDECIDED_LOG_ODDS, -1, 1)
 
     def residuals(self, issued: Floats, y: Floats) -> Floats:

@@ -29,7 +29,7 @@ class RunModel:
     """`predictor` is the model, and `static_predictor` the same without what the drifting experts add."""
 
     def __init__(self, session: Session, fresh: StaticPosterior | None, estimates: Coefficients, drifts: bool) -> None:
-        """`estimates` stand in if there is no `fresh` posterior. Unless `drifts`, the drifting experts are left out."""
+        """Build the model from the `fresh` posterior, or else the `estimates`; and if `drifts`, from drift too."""
         self._session = session
         self._forecaster = session.forecaster
         self._plan = session.coordinator.plan

@@ -108,7 +108,7 @@ def _posterior_of(group: Group, joint: Ints) -> ScorePosterior:
 
 def _ridge_posterior(ladder: RidgeLadder, joint: Ints) -> ScorePosterior:
     span = ladder.rungs.span
-    mixture = ladder._mixture()
+    mixture = ladder.mixture()
     columns = np.r_[0, 1 + span.features][int(not span.intercept) :]
     basis = np.zeros((1 + len(span.scale), len(mixture.mean)))
     basis[columns] = ladder.rungs.basis

@@ -34,8 +34,10 @@ class DriftingExperts(Stateful):
         "peak_evidence": "peak_evidence",
     }
 
-    def __init__(self, link: ScoreLink, features: Features) -> None:
+    def __init__(self, link: ScoreLink, features: Features, labels_every: int = 1) -> None:
         self.link = link
+        # Forecasts made from the same labels err together, so N of them count as about √N.
+        self.learning_rate = labels_every**-0.5
         self.filters = DriftFilters(link, features)
         self.schedule = WakingSchedule(FIRST_SLOPE_SLOT + math.ceil(features.entries_a_row))
         self.mixture = link.mixture(DRIFT_SHARE, DRIFT_HELD_BACK)
@@ -68,9 +70,10 @@ class DriftingExperts(Stateful):
 
     def weigh(self, static: Floats, forecasts: Floats, y: Floats) -> Floats:
         """Return the mixture of the static predictions and the forecasts, reweighing them after each label."""
-        shares = (self.n_weighed + 2.0 + _labels_before(y)) ** -SHARE_DECAY
+        shares = self.learning_rate * (self.n_weighed + 2.0 + _labels_before(y)) ** -SHARE_DECAY
         mixed = np.empty(len(y))
-        mix_rows(self.link.is_response, forecasts, np.array(y), shares, self.weights, self.tallies, mixed)
+        rounds = (forecasts, np.array(y), self.learning_rate, shares)
+        mix_rows(self.link.is_response, *rounds, self.weights, self.tallies, mixed)
         self.n_weighed += int(np.count_nonzero(~np.isnan(y)))
         return self.mixture.play(static, self.link.issue(mixed), y)
 

@@ -22,6 +22,7 @@ RESPONSE_NOISE = 4.0  # a response then counts as much as a label at even odds, 
 NOISE_MEMORY = 200  # labels over which the mixture's squared error is averaged
 EVIDENCE_KEPT = 0.999  # at each label: a gain under 0.001 nats a row is no evidence
 MOST_EVIDENCE = 1e9
+LEAST_LIKELIHOOD = 1e-12
 
 
 @compiled
@@ -92,9 +93,16 @@ def filter_rows(
 
 @compiled
 def mix_rows(
-    is_response: bool, forecasts: Floats, y: Floats, shares: Floats, weights: Floats, tallies: Floats, mixed: Floats
+    is_response: bool,
+    forecasts: Floats,
+    y: Floats,
+    rate: float,
+    shares: Floats,
+    weights: Floats,
+    tallies: Floats,
+    mixed: Floats,
 ) -> None:
-    """Fill `mixed` (n,) with the weighted mean of `forecasts` (n, K), and weigh those by each label's likelihood.
+    """Fill `mixed` (n,) with the weighted mean of `forecasts` (n, K), and weigh those by likelihood ^ `rate`.
 
     After label t, `shares[t]` of the weight is spread evenly: Herbster and Warmuth's fixed share. `tallies` holds the
     evidence against forecast 0, as Page's cumulative likelihood ratio, and a response's recent squared error.
@@ -110,18 +118,22 @@ def mix_rows(
 
         error = (y[t] - mean) * (y[t] - mean)
         tallies[1] += (error - tallies[1]) * (shares[t] + 1 / NOISE_MEMORY)
-        before = weights[0]
-        for k in range(count):
-            if is_response:
-                residual = y[t] - forecasts[t, k]
-                likelihood = math.exp((error - residual * residual) / (2 * tallies[1] + 1e-300))
-            else:
-                likelihood = (1 - y[t]) / 2 + y[t] * forecasts[t, k]
-            weights[k] *= likelihood + 1e-12
+        evidence = EVIDENCE_KEPT * tallies[0]
+        mixed_likelihood = 0.0
         total = 0.0
         for k in range(count):
+            likelihood = LEAST_LIKELIHOOD
+            if is_response:
+                residual = y[t] - forecasts[t, k]
+                likelihood += math.exp((error - residual * residual) / (2 * tallies[1] + 1e-300))
+            else:
+                likelihood += (1 - y[t]) / 2 + y[t] * forecasts[t, k]
+            if k == 0:
+                evidence /= likelihood
+            mixed_likelihood += weights[k] * likelihood
+            weights[k] *= likelihood if rate == 1 else math.pow(likelihood, rate)
             total += weights[k]
-        evidence = EVIDENCE_KEPT * tallies[0] * total * before / weights[0]
+        evidence *= mixed_likelihood
         if evidence > MOST_EVIDENCE:
             evidence = MOST_EVIDENCE
         tallies[0] = evidence if evidence > 1 else 1.0
