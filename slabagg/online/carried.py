@@ -124,6 +124,7 @@ class CarriedExperts:
         self.link = link
         self.filters = [CarriedFilter(posterior, features) for posterior in posteriors]
         self.mixtures = [link.mixture(CARRIED_SHARE) for _ in posteriors]
+        self.mixtures[0].favour_rival()  # the fresh experts know nothing yet
 
     def play(self, block: Batch, fresh: Floats) -> Floats:
         """Return the predictions that mix the `fresh` ones with these experts', learning each label after its row."""

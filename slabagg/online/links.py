@@ -14,7 +14,7 @@ from slabagg.experts.scales.rung import UNDECIDED_LOG_ODDS
 from slabagg.losses.interface import LogLikelihoodLoss, Loss, MarginLoss, probability_floor
 from slabagg.losses.squared import SquaredLoss, Unbounded
 from slabagg.numerics.arrays import Floats
-from slabagg.online.mixtures import BayesMixture, HingeSavings, RivalAlone, RivalMixture, SquaredSavings
+from slabagg.online.mixtures import BayesMixture, HingeSavings, NoiseMixture, RivalMixture, SquaredSavings
 
 LOG_ODDS_AT_MARGIN = 1.5  # what a hinge score of γ stands for, until the filters have calibrated it
 
@@ -101,7 +101,7 @@ class ResponseLink(ScoreLink):
 
     def mixture(self, share: float, held_back: float = 0.0) -> RivalMixture:
         if isinstance(self.rule, Unbounded):
-            return RivalAlone(share, held_back)
+            return NoiseMixture(share, held_back)
         return SquaredSavings(share, held_back, self.rule)
 
 

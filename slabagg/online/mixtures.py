@@ -15,34 +15,38 @@ from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
 
 HALF_RELEASED_AT = 1000  # labels
+FAVOURED_ODDS = 20.0
 HINGE_STAKE = 16.0  # savings grow under a rival that is right in over 1/2 + 1/(2 × this) of the disagreements
 
 
 class RivalMixture(Stateful, ABC):
     """The rival has `share` of the prior. The part `held_back` is released over time, so that it can lead late too."""
 
-    weight: float  # the rival's, in the next round
     loss_of_a_nat = 1.0
 
     def __init__(self, share: float, held_back: float) -> None:
         self.share = share
         self.held_back = held_back
         self.n_labels = 0
+        self.weight = share * (1 - held_back)  # the rival's, after the last label
 
     @property
     def most_excess_loss(self) -> float:
         """The most by which the total loss can exceed the base's, if each label is learned before the next row."""
         return -math.log1p(-self.share) * self.loss_of_a_nat
 
-    @abstractmethod
     def play(self, base: Floats, rival: Floats, y: Floats) -> Floats:
         """Return the mixed predictions, reweighing the two after each label."""
-
-    def _count(self, y: Floats) -> Ints:
-        """Count the labels in, and return their number before each row and after the last: (n + 1,)."""
         counts = np.cumsum(np.r_[self.n_labels, ~np.isnan(y)])
         self.n_labels = int(counts[-1])
-        return counts
+        return base + self._weights(base, rival, y, counts) * (rival - base)
+
+    def favour_rival(self) -> None:
+        """Start with nearly all the weight on the rival, if that can be done at no cost to `most_excess_loss`."""
+
+    @abstractmethod
+    def _weights(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        """Return the rival's weight in each round. `counts` (n + 1,) are the labels before each, and after the last."""
 
     def _released(self, counts: Ints) -> Floats:
         """Return the part of the rival's share that it has after so many labels."""
@@ -56,13 +60,15 @@ class BayesMixture(RivalMixture):
 
     def __init__(self, share: float, held_back: float) -> None:
         super().__init__(share, held_back)
-        self.weight = share * (1 - held_back)
         self.log_mass = math.log(self.weight)  # prior × likelihood of those that have switched, over the base's
 
-    def play(self, base: Floats, rival: Floats, y: Floats) -> Floats:
-        switched = self.share * self._released(self._count(y))
-        ratios = np.where(y > 0, rival / base, (1 - rival) / (1 - base))
-        log_ratios = np.cumsum(np.r_[0.0, np.where(np.isnan(y), 0.0, np.log(ratios))])
+    def _log_ratios(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        """Return the log of each label's likelihood under the rival over that under the base."""
+        return np.log(np.where(y > 0, rival / base, (1 - rival) / (1 - base)))
+
+    def _weights(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        switched = self.share * self._released(counts)
+        log_ratios = np.cumsum(np.r_[0.0, np.where(np.isnan(y), 0.0, self._log_ratios(base, rival, y, counts))])
         # mass ← mass × ratio + newly switched, for all rounds at once.
         with np.errstate(divide="ignore"):
             arrivals = np.r_[self.log_mass, np.log(np.diff(switched))]
@@ -70,84 +76,78 @@ class BayesMixture(RivalMixture):
         weights = expit(log_masses - np.log1p(-switched))
         self.log_mass = float(log_masses[-1])
         self.weight = float(weights[-1])
-        return base + weights[:-1] * (rival - base)
+        return weights[:-1]
 
 
-class SavingsMixture(RivalMixture):
-    """For a convex loss: follows the rival only so far that no label could cost more than has been saved."""
+class NoiseMixture(BayesMixture):
+    """For a response: the same under Gaussian noise as large as the two's errors so far. It promises nothing."""
 
-    stored = {"labels": "n_labels", "savings": "savings", "weight": "weight"}
+    stored = BayesMixture.stored | {"squared_errors": "squared_errors"}
+    loss_of_a_nat = math.inf
+    squared_errors = 0.0
 
-    def __init__(self, share: float, held_back: float, loss_of_a_nat: float) -> None:
-        super().__init__(share, held_back)
-        self.loss_of_a_nat = loss_of_a_nat
-        self.savings = self.most_excess_loss * (1 - held_back)
-        self.weight = share * (1 - held_back)
+    def favour_rival(self) -> None:
+        self.log_mass += math.log(FAVOURED_ODDS)
 
-    @abstractmethod
-    def _terms(self, base: Floats, steps: Floats, y: Floats, counts: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return a, b and c: base + w × step saves a w - b w² of loss, and no label makes that less than -c w."""
-
-    def play(self, base: Floats, rival: Floats, y: Floats) -> Floats:
-        counts = self._count(y)
-        steps = rival - base
-        linear, quadratic, stakes = self._terms(base, steps, y, counts)
-        instalments = self.most_excess_loss * np.diff(self._released(counts))
-        weights = np.empty(len(y))
-        self.savings = _follow(self.savings, linear, quadratic, stakes, instalments, weights)
-        if len(labelled := np.flatnonzero(~np.isnan(y))):
-            self.weight = min(self.savings / float(stakes[labelled[-1]]), 1.0)
-        return base + weights * steps
+    def _log_ratios(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        base_errors = np.nan_to_num((y - base) ** 2)
+        rival_errors = np.nan_to_num((y - rival) ** 2)
+        totals = np.cumsum(np.r_[self.squared_errors, base_errors + rival_errors])
+        self.squared_errors = float(totals[-1])
+        return (base_errors - rival_errors) / np.maximum(totals[1:], np.finfo(float).tiny) * counts[1:]
 
 
-class HingeSavings(SavingsMixture):
-    """Between -γ and γ the hinge loss is linear, and a label costs 2 at most."""
+class SquaredSavings(NoiseMixture):
+    """For a bounded response: no more weight than the savings can cover. The share costs what it would under Vovk."""
 
-    def __init__(self, share: float, held_back: float, margin: float) -> None:
-        super().__init__(share, held_back, HINGE_STAKE)
-        self.margin = margin
-
-    def _terms(self, base: Floats, steps: Floats, y: Floats, counts: Ints) -> tuple[Floats, Floats, Floats]:
-        return y * steps / self.margin, np.zeros(len(y)), np.full(len(y), HINGE_STAKE)
-
-
-class SquaredSavings(SavingsMixture):
-    """The share costs what it would in Vovk's mixture, but weight moves at the pace of the noise, not of the range."""
-
-    stored = SavingsMixture.stored | {"base_loss": "base_loss"}
+    stored = NoiseMixture.stored | {"savings": "savings"}
 
     def __init__(self, share: float, held_back: float, rule: SquaredLoss) -> None:
-        super().__init__(share, held_back, rule.unit / rule.rate)
+        super().__init__(share, held_back)
         self.rule = rule
-        self.base_loss = 0.0
+        self.loss_of_a_nat = rule.unit / rule.rate
+        self.savings = self.most_excess_loss * (1 - held_back)
 
-    def _terms(self, base: Floats, steps: Floats, y: Floats, counts: Ints) -> tuple[Floats, Floats, Floats]:
-        residuals = y - base
-        totals = np.cumsum(np.r_[self.base_loss, np.nan_to_num(residuals**2)])
-        self.base_loss = float(totals[-1])
+    def _weights(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        weights = super()._weights(base, rival, y, counts)
+        steps = rival - base
         worst = steps**2 + 2 * steps * (base - self.rule.centre) + 2 * np.abs(steps) * self.rule.bound
-        kelly = 4 * totals[:-1] / np.maximum(counts[:-1], 1)  # the stake at which savings grow fastest
-        return 2 * steps * residuals, steps**2, np.maximum(np.maximum(worst, kelly), 1e-24 * self.rule.unit)
+        instalments = self.most_excess_loss * np.diff(self._released(counts))
+        self.savings = _limit_weights(self.savings, 2 * steps * (y - base), steps**2, worst, instalments, weights)
+        return weights
 
 
-class RivalAlone(RivalMixture):
-    """For a response with no bound, where no mixture can promise anything. The rival is itself a mixture."""
+class HingeSavings(RivalMixture):
+    """For the hinge loss, which is linear between -γ and γ: as much weight as the savings are of a fixed stake."""
 
-    stored = {}
-    weight = 1.0
-    loss_of_a_nat = math.inf
+    stored = {"labels": "n_labels", "savings": "savings", "weight": "weight"}
+    loss_of_a_nat = HINGE_STAKE
 
-    def play(self, base: Floats, rival: Floats, y: Floats) -> Floats:
-        return rival
+    def __init__(self, share: float, held_back: float, margin: float) -> None:
+        super().__init__(share, held_back)
+        self.margin = margin
+        self.savings = self.most_excess_loss * (1 - held_back)
+
+    def _weights(self, base: Floats, rival: Floats, y: Floats, counts: Ints) -> Floats:
+        weights = np.ones(len(y))
+        saved = y * (rival - base) / self.margin
+        instalments = self.most_excess_loss * np.diff(self._released(counts))
+        self.savings = _limit_weights(self.savings, saved, 0 * weights, HINGE_STAKE * weights, instalments, weights)
+        self.weight = min(self.savings / HINGE_STAKE, 1.0)
+        return weights
 
 
 @compiled
-def _follow(
+def _limit_weights(
     savings: float, linear: Floats, quadratic: Floats, stakes: Floats, instalments: Floats, weights: Floats
 ) -> float:
-    """Fill `weights` with savings / stake, up to 1, and return the last savings."""
+    """Lower each weight w until w × stake ≤ savings, and return the last savings. All arrays are (n,).
+
+    A round saves linear × w - quadratic × w² of loss, which no label makes less than -stake × w.
+    """
     for t in range(len(weights)):
-        weights[t] = savings / stakes[t] if savings < stakes[t] else 1.0
+        if weights[t] * stakes[t] > savings:
+            weights[t] = savings / stakes[t] if savings > 0 else 0.0
         if not math.isnan(linear[t]):
             savings += weights[t] * (linear[t] - weights[t] * quadratic[t]) + instalments[t]
     return savings

@@ -34,9 +34,9 @@ class RunModel:
         self._forecaster = session.forecaster
         self._plan = session.coordinator.plan
         self._origin = OF_POSTERIORS if fresh else OF_ESTIMATES
-        self._fresh = fresh or StaticPosterior(self._posterior_around(estimates), None)
         self._compared: Batch = column_summary(session.dataset).sample.first(COMPARED_ROWS).batch._replace(weight=None)
         self._issued = self._forecaster.play(self._compared)
+        self._fresh = fresh or StaticPosterior(self._posterior_around(estimates), None)
 
         score = self._mean_score()
         if fresh or self._forecaster.carried:
@@ -79,6 +79,10 @@ class RunModel:
             noise_variance = max(mean_loss, LEAST_SCALED_NOISE * loss.unit)
         margin = self._plan.settings.margin
         in_margins = Coefficients(estimates.estimate / margin, estimates.sd / margin)
+        if self._session.dataset.encoding.shifts.any():
+            # The intercept in the data's units has lost the digits that the shifted columns keep.
+            scores = self._forecaster.link.scores(self._issued.static)
+            in_margins.estimate[0] = np.median(scores - self._compared.design.matvec(in_margins.estimate[1:]))
         return ScorePosterior.of_coefficients(in_margins, self._forecaster.features, noise_variance)
 
     def _mean_score(self) -> LinearScore:

@@ -174,9 +174,8 @@ def _estimates(session: Session, fresh: StaticPosterior | None, comparator: Comp
     if fresh:
         learned = Coefficients(*(settings.margin * values for values in fresh.linear.coefficients()))
     inference = infer(session.dataset, settings, learned, start=comparator.coefficients)
-    estimate = inference.intervals.estimate.copy()
-    estimate[0] += estimate[1:] @ session.dataset.encoding.shifts  # back to the features' origin
-    return _Estimates(inference, Coefficients(estimate, inference.intervals.sd), None)
+    estimates = Coefficients(inference.intervals.estimate.ravel(), inference.intervals.sd.ravel())
+    return _Estimates(inference, estimates, None)
 
 
 def _drift_facts(session: Session, labels: LabelSummary) -> dict[str, Any]:

@@ -112,6 +112,29 @@ def test_one_odd_day_loses_no_history():
     assert result.summary["total_loss"] < slabagg.run(later, y).summary["total_loss"] - 8
 
 
+def test_a_day_with_no_labels_is_predicted_from_the_earlier_run_and_loses_nothing():
+    X, y, scores = days(900)
+    waiting = slabagg.run(X[600:700], np.full(100, np.nan), after=slabagg.run(X[:600], y[:600]))
+    assert np.corrcoef(waiting.rounds["p_positive"], expit(scores[600:700]))[0, 1] > 0.9
+    assert slabagg.run(X[700:], y[700:], after=waiting).summary["diagnostics"]["after"]["weight"] > 0.99
+
+
+@pytest.mark.parametrize("prior", ["adaptive", "paper"])
+def test_the_model_keeps_digits_that_a_float_cannot_hold(prior):
+    rng = np.random.default_rng(0)
+    waits = rng.integers(100, size=400)
+    table = pd.DataFrame({"start": 17 * 10**17 + waits})
+    model = slabagg.run(table, rng.logistic(size=400) < (waits - 50) / 10, prior=prior).model
+    np.testing.assert_allclose(model.predict_proba(table)[:, 1], expit((waits - 50) / 10), atol=0.1)
+
+
+def test_a_run_that_lost_digits_is_not_certified():
+    table = pd.DataFrame({"start": 17 * 10**17 + np.arange(100)})
+    summary = slabagg.run(table, np.arange(100) % 3 == 0, intercept=False).summary
+    assert not summary["certified"] and summary["comparator_loss"] == 0
+    assert "digits of 'start' were lost" in summary["diagnostics"]["not_certified_because"]
+
+
 def test_after_a_lasting_change_the_later_files_are_carried_alone():
     X, y, _ = days(2200)
     earlier = slabagg.run(X[:1600], y[:1600], drift=False)

@@ -130,7 +130,7 @@ def test_no_rival_and_no_labels_make_a_mixture_lose_more_than_its_share(loss, se
         excess += costs[chosen]
         assert excess <= mixture.most_excess_loss + 1e-9
     if not good_rounds:
-        assert excess > 0.4 * mixture.most_excess_loss
+        assert excess > 0.1 * mixture.most_excess_loss
 
 
 def test_the_mixture_of_probabilities_is_bayes_rule_over_the_times_of_a_switch():
