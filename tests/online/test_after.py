@@ -4,13 +4,14 @@ import json
 import shutil
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
-from cluster_support import USES_RAY
+from cluster_support import USES_RAY, saving_every
 from commands import run_command
 from scipy.special import expit
 
@@ -262,3 +263,19 @@ def test_what_cannot_be_gone_on_from_is_named(two_days, capsys):
     with pytest.raises(slabagg.InputError, match="earlier release"):
         slabagg.load(EARLIER_RELEASE).model  # noqa: B018
     assert json.loads(Path("monday/summary.json").read_text())["diagnostics"]["model"]["is"]
+
+
+def test_a_checkpoint_is_not_resumed_after_another_run_or_with_other_delays(two_days, capsys):
+    with patch("slabagg.online.to_folder.conclude", side_effect=KeyboardInterrupt), saving_every(1):
+        assert go_on("monday", "out") == 1
+    assert go_on("monday", "tuesday") == 0
+    assert go_on("tuesday", "out", "--resume") == 1
+    assert "the run given with --after changed" in " ".join(capsys.readouterr().err.split())
+    assert go_on("monday", "out", "--resume") == 0
+    np.testing.assert_array_equal(rounds_of("out"), rounds_of("tuesday"))
+    np.testing.assert_allclose(slabagg.load("out").model.coef_, slabagg.load("tuesday").model.coef_)
+
+    stored = shutil.copytree(EARLIER_RELEASE.parents[1], "v2")
+    _, *flags = json.loads(Path(stored, "index.json").read_text())["runs"]["default"]["flags"]
+    assert run_command("run", "v2/data.csv", *flags, "--out", "v2/runs/default", "--resume", "--labels-every", 5) == 1
+    assert "labels_every was 1 and is now 5" in " ".join(capsys.readouterr().err.split())
