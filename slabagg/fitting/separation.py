@@ -49,12 +49,7 @@ def find_separation(
             columns += f" and {len(features) - MOST_NAMED} more"
         notices.append(f"The classes are separated in part by {columns}.")
     if is_separable and not wholly.any():
-        spreads = np.abs(coefficients.estimate[1:]) * training.summary.features.sd
-        leaders = listed([names[j] for j in np.argsort(-spreads)[:3]])
-        notices.append(
-            f"The classes are separated completely by the columns together, led by {leaders}, "
-            f"on {_class_sizes(training)}."
-        )
+        notices.append(f"The classes are separated completely by the columns together, on {_class_sizes(training)}.")
     facts = {"separating_columns": [names[j] for j in np.flatnonzero(partly)], "separable": is_separable}
     return facts, [f"{notice} {CONSEQUENCE}" for notice in notices]
 

@@ -6,6 +6,7 @@ from slabagg.report.chart import CLASS_COLOURS, Chart, linear_axis
 from slabagg.report.effects import Curve
 from slabagg.report.folder import Folder
 from slabagg.report.markup import Markup, folded, section, shortened, tag
+from slabagg.storage.details import Importance
 from slabagg.tables.cells import counted
 
 MOST_CURVES = 24
@@ -17,6 +18,8 @@ def curves_section(folder: Folder) -> Markup | None:
     if not (curves := folder.curves):
         return None
     names = sorted(curves, key=lambda name: -max(np.ptp(points[1]) for points in curves[name].values()))
+    losses = {column.column: column.loss for column in Importance.stored_in(folder.summary) or ()}
+    names.sort(key=lambda name: -losses.get(name, 0.0))  # stable, so the others stay in the order of their ranges
     explanation = (
         f"Each curve is what a column adds to {folder.score_title}, with the others held still, and its band is a 95% "
         "interval at each value. A curve that the data does not support shrinks to a line. The strongest come first."

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from slabagg.losses import loss_class
-from slabagg.numerics.arrays import Bools, Floats, Ints
+from slabagg.numerics.arrays import Floats, Ints
 from slabagg.report.markup import number
 from slabagg.storage.details import NORMAL_QUANTILE_975
 from slabagg.tables import arrow
@@ -102,11 +102,6 @@ class Effects:
             widths = self.by_class("high") - self.by_class("low")
             return np.nan_to_num(2 * NORMAL_QUANTILE_975 * self.by_class("estimate") / widths)
 
-    @property
-    def is_clear(self) -> Bools:
-        """Whether each feature's 95% interval excludes 0, for some class."""
-        return np.abs(self.z[self._shown_classes]).max(axis=0, initial=0.0) > NORMAL_QUANTILE_975
-
     def by_class(self, name: str) -> Floats:
         """Return a column of the table without the intercepts, as (classes, features)."""
         return arrow.to_floats(self.table[name]).reshape(self.n_classes, -1)[:, self._first_feature :]
@@ -117,7 +112,7 @@ class Effects:
         leaders = [group.start + clarity[group.start : group.stop].argmax() for group in self.groups]
         candidates = np.r_[np.flatnonzero(self._group_of_feature < 0), leaders].astype(np.int64)
         columns = []
-        for feature in _largest(clarity, candidates[self.is_clear[candidates]], most).tolist():
+        for feature in _largest(clarity, candidates[clarity[candidates] > NORMAL_QUANTILE_975], most).tolist():
             group = self._group(feature)
             if group and group.stop - group.start > 1:
                 columns.append((group.column, 0))

@@ -52,9 +52,12 @@ class Score(NamedTuple):
         if skill and not summary["diagnostics"]["classes"]:
             return cls("RMSE", number(skill.loss**0.5), f"{skill.constant} alone: {number(skill.baseline**0.5)}")
         new_rows = NewRows.of(summary)
-        if new_rows and new_rows.auc is not None:
+        # Where the columns say nothing, leaving a row out is all that moves its prediction, and the AUC is 0 or 1.
+        if not new_rows or not new_rows.loss < new_rows.baseline:
+            return None
+        if new_rows.auc is not None:
             return cls.of_auc(new_rows.auc)
-        if new_rows and new_rows.accuracy is not None:
+        if new_rows.accuracy is not None:
             return cls("Accuracy", percent(new_rows.accuracy), "of the likeliest class")
         return None
 

@@ -113,7 +113,8 @@ def document(title: str, *content: Any) -> str:
 def fragment(*content: Any) -> str:
     """Return a piece for someone else's page, such as a notebook's, with styles that apply only within it."""
     scoped = re.sub(r"^( *)([^@\s/-][^{}\n]*) \{", _scoped_rule, _style_sheet(), flags=re.MULTILINE)
-    return str(tag("div", tag("style", Markup(scoped)), *content, class_="slabagg"))
+    compact = "div.slabagg { margin: 0; padding: 14px; border-radius: 12px; }\ndiv.slabagg h1 { font-size: 19px; }\n"
+    return str(tag("div", tag("style", Markup(scoped + compact)), *content, class_="slabagg"))
 
 
 def _scoped_rule(rule: re.Match[str]) -> str:

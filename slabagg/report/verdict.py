@@ -92,10 +92,6 @@ def _model_headline(folder: Folder) -> _Headline:
     tiles = [_tile("Rows", number(summary["rows"]), "in any order")]
     if effects:
         tiles.append(_tile("Features", number(effects.n_features), "after encoding"))
-    if effects and effects.has_intervals and not folder.curves:
-        n_clear = int(effects.is_clear.sum())
-        features = counted(effects.n_features, "feature")
-        fitted += f", this model finds a clear direction for {n_clear:,} of its {features}"
     skill = Skill.of(summary)
     new_rows = NewRows.of(summary)
     if not skill or not new_rows:

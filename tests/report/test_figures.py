@@ -85,6 +85,11 @@ def test_the_page_leads_with_the_auc_and_keeps_routine_gaps_out_of_the_way(fit):
     assert re.search("Needs attention.{0,30}Column &#x27;rate&#x27; is missing", fit(table, "--overwrite")[1])
 
 
+def test_columns_that_say_nothing_get_no_auc(fit):
+    out, page = fit(customers().assign(income=1.0, rate=0.0, claims=2))
+    assert "no less log loss" in out and "AUC" not in out + page
+
+
 def test_a_regression_leads_with_its_rmse_and_a_sampled_calibration_says_so(fit):
     table = customers(60_000)
     noisy = table[:2000].assign(label=table.income + np.random.default_rng(1).normal(0, 5000, 60_000))

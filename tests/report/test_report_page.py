@@ -93,7 +93,7 @@ def test_names_and_labels_stay_text_and_nothing_is_loaded(result):
     [
         ("run", ("--loss", "hinge", "--method", "full"), {"features": 1}, "What do the scores mean?"),
         ("run", ("--loss", "squared"), {"features": 1, "scale": 1e-200}, "Are the predictions on target?"),
-        ("fit", (), {"features": 3, "scale": 1e200}, "a clear direction for 1 of its 3 features"),
+        ("fit", (), {"features": 3, "scale": 1e200}, f"What matters:  {NAME} (raises)."),
         ("fit", ("--loss", "squared", "--no-intercept"), {}, "label up to the median"),
     ],
 )
