@@ -37,7 +37,11 @@ class _SharedLimit:
     def acquire(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._restoring.enter_context(_controller().limit(limits=1, user_api="blas"))
+                for library in _controller().select(user_api="blas").lib_controllers:
+                    # From 3.8, the public setter ignores all threads but one, and the last to go may be another.
+                    set_threads = getattr(library, "_real_set_num_threads", library.set_num_threads)
+                    self._restoring.callback(set_threads, library.num_threads)
+                    set_threads(1)
             self._users += 1
 
     def release(self) -> None:

@@ -120,7 +120,7 @@ def test_more_workers_than_cpus_is_an_error(cluster):
 def test_a_learner_uses_the_callers_ray_and_leaves_it_running(cluster):
     import ray
 
-    design, options = np.arange(12.0)[:, None], {"method": "full", "prior": "paper"}
+    design, options = np.arange(12.0)[:, None], {"method": "full", "prior": "paper", "sampler": "particles"}
     ray.init(cluster.address)
     try:
         # One group, so the second worker has nothing to hold.
