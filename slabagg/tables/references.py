@@ -12,8 +12,6 @@ from slabagg.tables.cells import as_text, listed, shown
 from slabagg.tables.readers.source import loose
 from slabagg.tables.schema.columns import CategoryColumn, Column
 
-MOST_LEVELS_NAMED = 8
-
 References = Mapping[Any, Any] | Sequence[str]  # levels by column, or texts of the form COL=LEVEL
 
 
@@ -77,6 +75,5 @@ def _find_level(subject: str, column: Column, level: Any) -> str:
     at = column.position(level)
     if 0 <= at < column.n_values:
         return str(column.texts[at].as_py())
-    known = listed(column.texts[:MOST_LEVELS_NAMED].drop_null().to_pylist())
-    more = ", among others" if column.n_values > MOST_LEVELS_NAMED else ""
-    raise InputError(f"{subject} has no level {shown(level)}: it has {known}{more}")
+    known = listed(column.texts.drop_null().to_pylist())
+    raise InputError(f"{subject} has no level {shown(level)}: it has {known}")

@@ -12,9 +12,8 @@ from slabagg.errors import InputError
 from slabagg.numerics.arrays import Floats, Ints
 
 SAMPLE_CELLS = 2**20
-FEWEST_SAMPLE_ROWS = 32
 MOST_SAMPLE_ROWS = 2048
-CELLS_PER_HASH = 2**16  # a block that stays in cache
+CACHED_CELLS = 2**16  # a block that stays in cache
 
 CellNamer = Callable[[int, int], str]  # names a row and a column, for a message
 
@@ -48,7 +47,7 @@ class NumberStatistics(NamedTuple):
         gap_weights = np.zeros(X.shape[1])
         low, high = np.full((2, X.shape[1]), np.nan)
         keys = np.empty(len(X), np.uint64)
-        step = max(CELLS_PER_HASH // X.shape[1], 1)
+        step = max(CACHED_CELLS // X.shape[1], 1)
         for first in range(0, len(X), step):
             rows = slice(first, first + step)
             block = X[rows]
@@ -123,7 +122,7 @@ def count_missing(X: Floats, start: int, cell: CellNamer) -> Ints:
 
 def _sample(keys: NDArray[np.uint64], rows: Floats, weights: Floats) -> tuple[NDArray[np.uint64], Floats, Floats]:
     """Return the keys, the rows and the total weights of the different rows that hash lowest."""
-    size = min(max(SAMPLE_CELLS // rows.shape[1], FEWEST_SAMPLE_ROWS), MOST_SAMPLE_ROWS)
+    size = min(SAMPLE_CELLS // rows.shape[1], MOST_SAMPLE_ROWS)
     if len(keys) > 2 * size:  # unless many rows repeat, the others need no sorting
         low = np.flatnonzero(keys <= np.partition(keys, 2 * size)[2 * size])
         lowest, firsts, totals = lowest_distinct(keys[low], weights[low], size)
