@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -156,6 +157,17 @@ def as_array(values: Any) -> np.ndarray:
     # Of a mixed list, NumPy would turn numbers into text, and round long whole numbers to floats.
     may_be_rounded = isinstance(values, list | tuple) and array.dtype.kind == "f" and _exceeds_exact(array)
     return np.asarray(values, dtype=object) if array.dtype.kind in "UST" or may_be_rounded else array
+
+
+def may_lose_digits(X: Any) -> bool:
+    """Tell whether an array or a list of rows has decimals, or whole numbers that a cast to float64 would round."""
+    array = as_array(X)
+    if array.dtype.kind != "O":
+        return array.dtype.kind in "iu" and _exceeds_exact(array)
+    return any(
+        isinstance(value, Decimal) or (isinstance(value, int | np.integer) and abs(int(value)) > LARGEST_EXACT)
+        for value in array.flat
+    )
 
 
 def _gap_of(kind: np.dtype) -> np.ndarray:
