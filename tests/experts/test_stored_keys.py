@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from quadrature import crowded_sample, logistic_sample
+from quadrature import logistic_sample
 
 from slabagg.design.batch import Batch
+from slabagg.design.frame import Coefficients
 from slabagg.design.rows import ArrayRows
 from slabagg.experts.shard import LocalShards
+from slabagg.online.carried import Learned
 from slabagg.online.engine.coordinator import Coordinator
+from slabagg.online.forecaster import Forecaster
 from slabagg.online.planning.plans import make_plan
+from slabagg.online.posterior import ScorePosterior
 from slabagg.settings import Settings
 
 
@@ -26,14 +30,16 @@ TUNING = "steps proposed accepted"
 PARTICLES = f"theta weights stream history/rows slots refreshes stuck {under('tuning', TUNING)}"
 CHAINS = f"{PARTICLES} anchors normals sizes half_widths sides factors labels visited log_evidence restarts"
 CHAINS += f" {under('expert_tuning', TUNING)}"
-GAUSSIAN = "rungs means roots weights pending sites history/rows"
+GAUSSIAN = "rungs means roots weights blocks sites history/rows"
 GAUSSIAN += " labels excess_loss budget last_refit next_refit refits undone"
 ENUMERATED = "experts mistakes rows labels slabs slab_weights"
 ENUMERATED += f" {under('samplers/values', PARTICLES)} {under('samplers/shapes', PARTICLES)}"
 ANCHORED_TALLIES = "labels refreshes pivots moved_pivots trajectories moved_trajectories unfinished"
 ANCHORED = "anchors margins theta weights stream surprise tuning/step tuning/near_share"
 ANCHORED = under("posterior", f"{ANCHORED} {under('tallies', ANCHORED_TALLIES)}")
-ANCHORED += f" log_weight labels/history/rows {under('hand_overs', 'next_check first_at labels surprises')}"
+ANCHORED += f" log_weight labels/history/rows {under('hand_overs', 'first_at labels surprises')}"
+WATCH = "labels loss lower checks rows_read checked_at checked_regret planned_check coefficients"
+ANCHORED += f" {under('misses', 'reseedings unresolved')} {under('watch', WATCH)}"
 REGRESSOR = "log_weight n_labels next_refresh"
 SUPPORTS = f"{REGRESSOR} masks cells log_weights"
 SQUARED = {"loss": "squared", "bound": 1.0}
@@ -108,12 +114,18 @@ def test_groups_that_share_a_key_are_not_stored():
         start(replace(plan, groups=plan.groups * 2)).state()
 
 
-def test_the_keys_of_the_watch_and_of_the_groups_that_it_wakes_are_pinned():
-    X, y, _ = crowded_sample(300, 2)
-    coordinator, rounds = start(make_plan(ArrayRows(X, y), Settings(particles=64))), Batch.of(0, X, y)
-    coordinator.play(rounds)
-    watch = f"checks rows_read checked woken_at {under('estimate', 'labels loss regret window_rows window_loss')}"
-    design = "intercept centre scale columns candidates positions spanning n_rows complete"
-    woken = under("groups/anchored.0", f"{ANCHORED} {under('design', design)}")
-    found = {key for key in coordinator.state() if key.startswith(("watch/", "past/", "groups/anchored"))}
-    assert found == set(f"{under('watch', watch)} past/positions/rows {woken}".split())
+def test_the_keys_of_the_drifting_and_carried_experts_are_pinned():
+    plan = new_plan(**SQUARED)
+    forecaster = Forecaster(start(plan), ArrayRows(X, Y))
+    posterior = ScorePosterior.of_coefficients(Coefficients(np.zeros(2), np.ones(2)), forecaster.features, 1.0)
+    learned = Learned([posterior], {}, 1, 6)
+    forecaster.go_on_from(learned, np.arange(1))
+    mixture = "labels log_mass weight squared_errors savings"
+    schedule = f"labels awake next_review spent {under('alarm', 'recent sums windows')}"
+    drift = "weights tallies weighed_labels peak_evidence filters/states filters/updated"
+    drift += f" {under('mixture', mixture)} {under('schedule', schedule)}"
+    carried = f"{under('filters/0', 'joint_mean joint_covariance marginals')} {under('mixtures/0', mixture)}"
+    found = {key for key in forecaster.state() if not key.startswith("coordinator/")}
+    assert found == set(f"experts probe {under('drift', drift)} {under('carried', carried)}".split())
+    posterior_keys = "centre scale means variances joint covariance noise_variance"
+    assert set(learned.state()) == set(f"counts {under('posteriors/0', posterior_keys)}".split())

@@ -58,6 +58,8 @@ def test_a_resumption_in_other_coordinates_learns_the_labels_again(data, tmp_pat
     with pytest.raises(KeyboardInterrupt):
         play(data, tmp_path / "out", {40: interrupt}, method="full")
     svd = np.linalg.svd
+    eigh = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda *a, **k: ((found := eigh(*a, **k))[0], -found[1]))
     monkeypatch.setattr(np.linalg, "svd", lambda *a, **k: ((found := svd(*a, **k))[0], found[1], -found[2]))
     assert play(data, tmp_path / "out", resume=True, method="full")["diagnostics"]["checkpoints"]["replayed"]
     assert_same_rounds(tmp_path / "out", tmp_path / "reference")
