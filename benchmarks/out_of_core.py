@@ -149,14 +149,31 @@ def time_commands(scratch: Path, rows: int) -> None:
         print(f"{name}: two workers are {net[1] / net[2]:.2f} times as fast as one, start-up aside")
     (scratch / "p.parquet").unlink()
     shutil.rmtree(scratch / "parts")
-    seconds, gigabytes = measure("run", scratch / "large", "--label", "label", "--out", scratch / "out")
-    print(f"run, 0 workers: {seconds:.1f} s, {gigabytes:.2f} GB, {checkpoint_cost(scratch / 'out/summary.json')}")
+
+
+def time_run(scratch: Path, rows: int) -> None:
+    """Time a default run, with no workers and with two. Their start-up is what they add to a run on few rows."""
+    print(f"{rows:,} rows by {FEATURES} columns; memory is the peak of the largest process")
+    if not (scratch / "large").exists():
+        write_large(scratch / "large", rows)
+    for number in range(2):
+        write_file(scratch / "tiny", number, sample(GROUP_ROWS // 2, seed=number))
+
+    def run(data: str, workers: int) -> tuple[float, float]:
+        return measure("run", scratch / data, "--label", "label", "--out", scratch / "out", "--workers", workers)
+
+    run("tiny", 0)  # compiles
+    for workers in (0, 2):
+        start_up = run("tiny", workers)[0] - run("tiny", 0)[0] if workers else 0.0
+        seconds, gigabytes = run("large", workers)
+        saves = checkpoint_cost(scratch / "out/summary.json")
+        print(f"run, {workers} workers: {seconds:.1f} s ({start_up:.1f} to start Ray), {gigabytes:.2f} GB, {saves}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=50_000_000)
-    parts = {"coefficients": compare_coefficients, "passes": time_passes, "commands": time_commands}
+    parts = {"coefficients": compare_coefficients, "passes": time_passes, "commands": time_commands, "run": time_run}
     parser.add_argument("--only", choices=parts)
     arguments = parser.parse_args()
     rows = arguments.rows

@@ -102,9 +102,12 @@ SEQUENTIAL: dict[str, Learner] = {
 }
 
 
-def compare(n_columns: int, sizes: list[int], budget: float) -> None:
+def compare(n_columns: int, sizes: list[int], budget: float, only: list[str]) -> None:
     X, y, _ = logistic_sample(max(sizes) + TEST_ROWS, n_columns)
-    for title, learners in (("Held-out", BATCH), ("Sequential", SEQUENTIAL)):
+    for title, all_learners in (("Held-out", BATCH), ("Sequential", SEQUENTIAL)):
+        learners = {name: learner for name, learner in all_learners.items() if not only or name in only}
+        if not learners:
+            continue
         heading(f"{title} log loss, d = {n_columns}", ["T", "learner", "loss", "seconds", "time to slabagg's"])
         pace = dict.fromkeys(learners, 0.0)  # seconds a row, with all preparation
         for n in sizes:
@@ -133,13 +136,14 @@ def main() -> None:
     parser.add_argument("--columns", type=int, nargs="+", default=[20, 200])
     parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
     parser.add_argument("--budget", type=float, default=300)
+    parser.add_argument("--only", nargs="+", choices=[*BATCH, *SEQUENTIAL], default=[], help="the learners to time")
     options = parser.parse_args()
     warnings.simplefilter("ignore", FutureWarning)
-    X, y, _ = logistic_sample(200_000, 3)
+    X, y, _ = logistic_sample(200_000, 10)
     slabagg.run(X, y), slabagg.SlabClassifier().fit(X, y).predict(X)  # compiles
     start_up()
     for n_columns in options.columns:
-        compare(n_columns, options.rows, options.budget)
+        compare(n_columns, options.rows, options.budget, options.only)
 
 
 if __name__ == "__main__":

@@ -50,8 +50,8 @@ class Scored(NamedTuple):
 
 
 def least_information(rank: int) -> float:
-    """Return about the variance × (curvature + slope²) of a typical row, at twice LABELS_BEFORE_BLOCKS labels."""
-    return rank / LABELS_BEFORE_BLOCKS
+    """Return about the variance × (curvature + slope²) of a typical row, at LABELS_BEFORE_BLOCKS labels."""
+    return 2 * rank / LABELS_BEFORE_BLOCKS
 
 
 class Pending:

@@ -19,7 +19,9 @@ from slabagg.losses import kernels
 from slabagg.numerics.arrays import Bools, Floats, State
 
 REFIT_TOLERANCE = 0.1  # squared standard deviations moved in a sweep, for each dimension
-UPDATES_PER_LABEL = 60  # site updates that each label adds to the budget for refits, which keeps a run linear in T
+# What each label adds to the budget for refits, which keeps a run linear in T: site updates, as their work allows.
+UPDATES_PER_LABEL = (10, 60)  # the fewest and the most
+UPDATE_WORK_PER_LABEL = 600_000  # updates × dimension²
 LEAST_REFITTED_WEIGHT = 1e-4  # a rung with less is refitted only at every sixth scheduled refit
 FEWEST_LABELS_APART = 64  # before the rungs share
 WORK_APART = 10**7  # labels × dimension², before the rungs share
@@ -68,6 +70,7 @@ class GaussianSampler(Stateful):
         self.next_refit = 2
         self.excess_loss = 0.0
         self.update_budget = 1000
+        self.updates_per_label = int(np.clip(UPDATE_WORK_PER_LABEL / max(rank, 1) ** 2, *UPDATES_PER_LABEL))
         self.n_refits = 0
         self.n_undone = 0
         affordable = max(FEWEST_LABELS_APART, WORK_APART // max(rank, 1) ** 2)
@@ -89,7 +92,7 @@ class GaussianSampler(Stateful):
             start += play_some(rows[ahead], y[ahead], records[ahead])
             new_labels = int(labels_after[start - 1]) - self.n_labels
             self.n_labels += new_labels
-            self.update_budget += UPDATES_PER_LABEL * new_labels
+            self.update_budget += self.updates_per_label * new_labels
             if self.n_labels == self.next_refit or self.excess_loss > MOST_EXCESS_LOSS:
                 self._refit()
         votes = np.maximum(records[:, : RoundField.POSITIVE_VOTE + 1], kernels.LEAST_VOTE)
