@@ -10,7 +10,7 @@ from slabagg.models.affine import AffinePredictor, LinearScore
 from slabagg.models.blend import Blend
 from slabagg.models.model import Model
 from slabagg.numerics.arrays import Floats
-from slabagg.tables.encoding import Encoding
+from slabagg.tables.encoding import FeatureKind
 from slabagg.tables.limits import MOST_COLUMNS
 from slabagg.tables.schema.columns import CategoryColumn, Column, SparseColumns
 
@@ -32,7 +32,7 @@ class Explainer:
             )
         self._model = model
         self._slopes, self._curved = mean_slopes(model)
-        average_row = _feature_means(encoding)
+        average_row = _average_row(model)
         self._means = average_row
         places = {name: at for at, name in enumerate(encoding.offered)}
         self._sources = np.array([places[name] for name in encoding.columns], np.int64)[encoding.sources]
@@ -96,22 +96,34 @@ class Explainer:
 def mean_slopes(model: Model) -> tuple[Floats, LinearScore | None]:
     """Return the posterior mean slopes (scores, features and then ramps), and the score that has any ramps."""
     slopes = model.coefficients()[:, 1:]
-    predictor = model.predictor
-    share = 1.0
-    if isinstance(predictor, Blend):
-        share = 1 - predictor.experts_share
-        predictor = predictor.affine
-    if not isinstance(predictor, AffinePredictor) or not predictor.score.curves:
+    score, share = _linear_part(model)
+    if score is None or not score.curves:
         return slopes, None
-    of_ramps = np.atleast_2d(predictor.score.slopes)[:, model.encoding.n_features :]
-    return np.hstack([slopes, share * model.settings.margin * of_ramps]), predictor.score
+    of_ramps = np.atleast_2d(score.slopes)[:, model.encoding.n_features :]
+    return np.hstack([slopes, share * model.settings.margin * of_ramps]), score
 
 
-def _feature_means(encoding: Encoding) -> Floats:
+def _linear_part(model: Model) -> tuple[LinearScore | None, float]:
+    """Return the model's linear score, if it has one, and that score's share of the votes."""
+    predictor = model.predictor
+    if isinstance(predictor, Blend):
+        return predictor.affine.score, 1 - predictor.experts_share
+    if isinstance(predictor, AffinePredictor):
+        return predictor.score, 1.0
+    return None, 0.0
+
+
+def _average_row(model: Model) -> Floats:
     """Return each feature's mean in training. A sparse matrix is compared with a row of zeros instead."""
+    encoding = model.encoding
     if isinstance(encoding.inputs, SparseColumns):
         return np.zeros(encoding.n_features)
-    return np.concatenate([np.empty(0), *map(_column_means, encoding.inputs)])
+    means = np.concatenate([np.empty(0), *map(_column_means, encoding.inputs)])
+    score, _ = _linear_part(model)
+    if score is not None and model.settings.intercept:  # its centre is a mean that a wild value does not move
+        numbers = np.flatnonzero(encoding.kinds == FeatureKind.NUMBER)
+        means[numbers] = score.centre[numbers]
+    return means
 
 
 def _column_means(column: Column) -> Floats:

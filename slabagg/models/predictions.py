@@ -51,7 +51,7 @@ class Scorer:
         start = dataset.part_start(part)
         done = 0
         width = 2 + self.model.encoding.n_scores + len(self._reasons)
-        outputs = map(self._predict_chunk, dataset.part(part))
+        outputs = map(self._predict_chunk, _at_most(dataset.part(part), max(CELLS_PER_TABLE // width, 1)))
         for run in in_runs(outputs, lambda output: len(output[1]) * width, CELLS_PER_TABLE):
             outcomes, predictions, reasons = zip(*run, strict=True)
             values = np.concatenate(predictions)
@@ -78,6 +78,13 @@ class Scorer:
         decided = decide(self.model, values, self.threshold)
         prediction = arrow.without(labels.decode(np.maximum(decided, 0)), decided == UNDECIDED)
         return dict(zip(labels.probability_columns, probabilities, strict=True)) | {"prediction": prediction}
+
+
+def _at_most(chunks: Iterable[Batch], n_rows: int) -> Iterator[Batch]:
+    """Cut chunks further, since a sparse row's effects are far larger than the row."""
+    for chunk in chunks:
+        for start in range(0, len(chunk.y), n_rows):
+            yield chunk.cut(start, start + n_rows)
 
 
 def predict_to_file(scorer: Scorer, dataset: Dataset, file: Place, progress: Callable[[int], None]) -> Scores | None:

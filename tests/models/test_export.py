@@ -216,7 +216,7 @@ def test_an_export_gives_the_columns_of_predict(models, name, exported, predicte
     assert "nearest" not in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("runtime", RUNTIMES)
+@pytest.mark.parametrize("runtime", ["sqlite", "onnx"])
 @pytest.mark.parametrize("name", ["v1/models/squared", "v2/models/softmax", "v2/models/many-levels"])
 def test_a_model_of_an_earlier_format_is_exported(name, exported, predicted):
     table = with_first(csv.read_csv(STORED / "v2/data.csv"), "site", ["s7", "s2099", "elsewhere", None])

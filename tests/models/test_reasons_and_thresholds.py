@@ -47,8 +47,8 @@ def test_an_effect_is_what_its_column_alone_changes_and_averages_zero_in_trainin
     for name in FEATURES:
         scores = model.decision_function(new.iloc[[0, 0]].assign(**{name: new[name].to_numpy()}))
         assert np.diff(reasons[f"effect_{name}"]) == pytest.approx(np.diff(scores), abs=1e-9)
-    means = model.explain(X).to_pandas().mean()  # a number's stored mean is that of a sample
-    np.testing.assert_allclose(means, [model.decision_function(X).mean(), 0, 0, 0], atol=0.05)
+    means = model.explain(X).to_pandas().mean()
+    np.testing.assert_allclose(means, [model.decision_function(X).mean(), 0, 0, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -74,6 +74,13 @@ def test_a_small_tables_reasons_sum_to_its_score_and_follow_its_coefficients(mod
     assert not reasons.effect_constant.any()
     if label != "grade":
         assert reasons.base.std() < 1e-12 and np.corrcoef(reasons.effect_age, table.age)[0, 1] > 0.7
+
+
+def test_one_wild_value_does_not_become_every_rows_reason():
+    X = LARGE[FEATURES][:1000].copy()
+    X.loc[1, "age"] = 1e9
+    reasons = SlabClassifier().fit(X, LARGE.ill[:1000] | (X.age > 100)).explain(X[2:]).to_pandas()
+    assert reasons.abs().to_numpy().max() < 5 and reasons.effect_age.std() > 0.5
 
 
 def test_a_sparse_row_is_compared_with_a_row_of_zeros(monkeypatch):
@@ -109,15 +116,14 @@ def call(folder, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("label", ["ill", "grade"])
 @pytest.mark.parametrize("out", ["out.parquet", "out/"])
 def test_the_command_writes_the_reasons_that_python_gives_piece_by_piece(call, folder, label, out, monkeypatch):
-    monkeypatch.setattr(predictions, "CELLS_PER_TABLE", 1)
-    monkeypatch.setattr("slabagg.design.rows.FEWEST_CHUNK_ROWS", 500)
-    monkeypatch.setattr("slabagg.design.rows.CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(predictions, "CELLS_PER_TABLE", 3000)
     assert call("predict", label, "--explain", "--keep", "known", "--out", out)[0] == 0
     written = pq.read_table(out).to_pandas()
     expected = slabagg.load(folder / label).explain(LARGE).to_pandas()
     np.testing.assert_allclose(written[list(expected)], expected, atol=1e-12)
     assert written.row.tolist() == list(range(4000)) and written.known.equals(LARGE.known)
-    assert sum(pq.ParquetFile(file).num_row_groups for file in Path().rglob("*.parquet")) == 8
+    footers = [pq.read_metadata(file) for file in Path().rglob("*.parquet")]
+    assert max(footer.row_group(at).num_rows for footer in footers for at in range(footer.num_row_groups)) < 1000
     if label == "ill":
         np.testing.assert_allclose(expected.sum(axis=1), logit(written.p_positive), atol=0.02)
 
