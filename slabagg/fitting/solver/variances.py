@@ -98,7 +98,7 @@ class GroupVariances:
         if pooling:
             at = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
             common = next_variances(self._by_group(squares)[at].sum(), freedom[at].sum())
-            targets[at] += pooling * (math.log(common) - targets[at])
+            targets[at] += pooling * (math.log(max(common, 1 / LARGEST_VARIANCE)) - targets[at])
         moves = self._damped(np.minimum(targets, math.log(LARGEST_VARIANCE)) - np.log(self.values))
         self.values = self.values * np.exp(moves)
         return math.sqrt(freedom @ moves**2 / max(freedom.sum(), 1e-100))
