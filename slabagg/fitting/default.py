@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from slabagg.design.span import LARGEST_ENTRY
+from slabagg.design.standardization import LARGEST_ENTRY
 from slabagg.fitting.blending import BlendedExperts, blend_experts, mean_coefficients
 from slabagg.fitting.outcome import Fit, in_units
 from slabagg.fitting.solver.learner import LearnedMode, learn_scales

@@ -29,7 +29,7 @@ from slabagg.tables import arrow
 LEFT_OUT_WORK = 5e8  # rows × scores × parameters²
 LEFT_OUT_ROWS = (200, 3000)  # the fewest and the most, if the sample has them
 SHOWN_CELLS = 2**18  # of further sampled rows, which are only scored
-SLIGHT_OPTIMISM = 0.02  # of the loss: below it, the fitted rows themselves show the calibration
+SLIGHT_OPTIMISM = 0.05  # of the gain over the base rate: below it, the fitted rows show the AUC and the calibration
 SEPARATED_DISPERSION = 0.25  # below it, one Newton step understates the mode's held-out loss by up to a half
 NEARLY_SEPARATED = (
     "The classes are nearly separated, so the fit cannot estimate its loss on new rows: score it on rows that were "
@@ -78,7 +78,7 @@ def estimate_new_rows(fit: Fit, mode: LearnedMode, training: Training) -> NewRow
     facts = {"method": "approximate leave-one-out", "loss": loss, "baseline": baseline, "rows": summary.features.weight}
     if not loss_class(fit.settings.loss).gives_probabilities:
         return NewRowsEstimate({"new_rows": facts}, {}, [])
-    if count < len(shown.y) and optimism < SLIGHT_OPTIMISM * loss and not fit.experts:
+    if count < len(shown.y) and optimism < SLIGHT_OPTIMISM * (baseline - loss) and not fit.experts:
         ranking, calibration = _rank_and_calibrate(shown, np.exp(fitted), training)
     else:
         ranking, calibration = _rank_and_calibrate(few, _at_fitted_base_rate(few, left_out, training), training)
@@ -166,12 +166,16 @@ def _at_fitted_base_rate(batch: Batch, log_votes: Floats, training: Training) ->
     """Return left-out probabilities, with the classes' base rates put back to those of all rows.
 
     Leaving a row out lowers its own class's rate, which would rank the rows backwards where the features say little.
+    That is undone to first order, and differences below one row's effect on the rate become ties.
     """
     p = np.exp(log_votes)
     observed = np.eye(p.shape[1])[_classes(batch)]
-    class_weights = np.average(p, axis=0, weights=batch.weights()) * training.summary.features.weight
-    shifts = training.draw_weights[: len(p), None] * (observed - p) / np.maximum(class_weights, 1)
-    return np.asarray(softmax(log_votes + shifts, axis=1))
+    draw_weights = training.draw_weights[: len(p), None]
+    class_weights = np.maximum(np.average(p, axis=0, weights=batch.weights()) * training.summary.features.weight, 1)
+    restored = log_softmax(log_votes + draw_weights * (observed - p) / class_weights, axis=1)
+    centre = np.median(restored, axis=0)
+    resolution = draw_weights.max() / class_weights
+    return np.asarray(softmax(centre + resolution * np.rint((restored - centre) / resolution), axis=1))
 
 
 def _rank_and_calibrate(batch: Batch, p: Floats, training: Training) -> tuple[dict[str, float], pa.Table]:

@@ -12,18 +12,16 @@ from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
+from slabagg.design.standardization import LARGE_ENTRY
 from slabagg.fitting.solver.learner import LearnedMode, scores_with_offset
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
 from slabagg.models.affine import LinearScore
 from slabagg.numerics.arrays import Floats
 
 TESTED_ROWS = 8192  # about, evenly spaced
-TESTED_PARTS = 12  # at most, evenly spaced, so that a large table is not read again in full
 TESTED_PARAMETERS = 20
-STRETCHES = 10
-FEWEST_STRETCH_ROWS = 10
+TESTED_STRETCHES = 10
 FALSE_ALARMS = 1e-4  # the level of each of the two tests
-LARGEST_PULLING_ENTRY = 5.0  # in standardized units
 DRIFTING = (
     "The rows drift in file order: the model's errors differ between stretches of the file by more than chance. Its "
     "intervals and any estimate for new rows assume that they do not. If the order is time, score the model on later "
@@ -34,7 +32,7 @@ DRIFTING = (
 def drift_notices(rows: Rows, mode: LearnedMode) -> list[str]:
     """Test the level alone, and then the level with the slopes. Rows that are sorted by their label show no order."""
     pulls, y = _sampled_pulls(rows, mode)
-    if len(y) < STRETCHES * FEWEST_STRETCH_ROWS or _is_sorted(y, mode.objective.likelihood):
+    if len(y) < TESTED_STRETCHES**2 or _is_sorted(y, mode.objective.likelihood):
         return []
     p_value = min(_p_value(pulls[:, :, 0]), _p_value(pulls.reshape(len(y), -1)))
     return [DRIFTING] if p_value < FALSE_ALARMS else []
@@ -67,13 +65,14 @@ class _Probe(NamedTuple):
         """Return (rows, scores, 1 + tested features)."""
         slopes = self.likelihood.terms(batch, scores_with_offset(self.score, batch))[1]
         entries = np.nan_to_num(batch.design.matmat(self.picks).T - self.shifts)
-        entries = np.clip(entries, -LARGEST_PULLING_ENTRY, LARGEST_PULLING_ENTRY)
+        entries = np.clip(entries, -LARGE_ENTRY, LARGE_ENTRY)
         return slopes.T[:, :, None] * np.column_stack([np.ones(len(entries)), entries])[:, None, :]
 
 
 def _sampled_pulls(rows: Rows, mode: LearnedMode) -> tuple[Floats, Floats]:
     """Return the pulls and the labels of evenly spaced rows, in file order."""
-    parts = np.unique(np.linspace(0, rows.n_parts - 1, TESTED_PARTS).round().astype(int)).tolist()
+    # One part for each stretch is enough, so a large table is not read again in full.
+    parts = np.unique(np.linspace(0, rows.n_parts - 1, TESTED_STRETCHES).round().astype(int)).tolist()
     # An odd stride takes both rows of the pairs that grouped outcomes come in.
     stride = (rows.n_rows * len(parts) // rows.n_parts // TESTED_ROWS) | 1
     measured = list(rows.mapper.map(partial(_measure_part, rows, parts, stride, _Probe.of(mode)), len(parts)))
@@ -104,14 +103,14 @@ def _p_value(pulls: Floats) -> float:
     variances, axes = np.linalg.eigh(pulls.T @ pulls)
     varies = variances > 1e-10 * variances[-1]
     white = pulls @ (axes[:, varies] / np.sqrt(variances[varies]))
-    stretches = np.array_split(white, STRETCHES)
+    stretches = np.array_split(white, TESTED_STRETCHES)
     statistic = sum(np.sum(stretch.sum(axis=0) ** 2) for stretch in stretches)
-    mean = varies.sum() * (1 - 1 / STRETCHES)
+    mean = varies.sum() * (1 - 1 / TESTED_STRETCHES)
     # 2 Σ (gᵢ·gⱼ)² over the pairs i ≠ j of each stretch.
     all_pairs = sum(np.sum((stretch.T @ stretch) ** 2) for stretch in stretches)
     variance = 2 * (all_pairs - np.sum(np.sum(white**2, axis=1) ** 2))
     if not mean:
         return 1.0
     # A few rows with large pulls leave few pairs to estimate the variance from, so it is at least a Gaussian's.
-    variance = max(variance, 2 * mean / STRETCHES)
+    variance = max(variance, 2 * mean / TESTED_STRETCHES)
     return float(chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance))

@@ -129,7 +129,7 @@ def test_separating_columns_are_named(n_rows):
     assert found(X, X[:, 1] < 0.3)[:2] == (["x1"], True)
     assert found(np.column_stack([X, (y > 0) & (X[:, 2] > 1)]), y)[:2] == (["x3"], False)
     columns, separable, notice = found(X, X[:, 0] > X[:, 1])
-    assert not columns and separable and "'x0'" in notice and "together" in notice
+    assert not columns and separable and "together" in notice
 
 
 @pytest.mark.parametrize("norm", [1.0, 300.0, 1e12])

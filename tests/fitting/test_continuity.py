@@ -86,6 +86,12 @@ def test_on_noise_the_estimated_auc_is_about_a_half():
     assert np.mean([fit.summary_["diagnostics"]["new_rows"]["auc"] for fit in fits]) == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.parametrize(("n", "rate"), [(20, 0.5), (300, 0.5), (300, 0.1), (5000, 0.3)])
+def test_a_constant_column_has_an_estimated_auc_of_a_half(n, rate):
+    model = SlabClassifier().fit(np.ones((n, 1)), np.arange(n) < rate * n)
+    assert model.summary_["diagnostics"]["new_rows"]["auc"] == 0.5
+
+
 def test_the_dimension_is_the_rank_on_many_rows_too():
     X, y = logistic_sample(6, 4000, [1.0, -1.0])
     X = np.column_stack([X, X.sum(axis=1)])

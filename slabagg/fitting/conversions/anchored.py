@@ -12,7 +12,8 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.passes import Mapper
 from slabagg.design.rows import Rows
-from slabagg.experts.anchored.design import LONGEST_ANCHOR_ENTRY, AnchorDesign
+from slabagg.design.standardization import LARGEST_ENTRY
+from slabagg.experts.anchored.design import AnchorDesign
 from slabagg.experts.anchored.family import ANCHORED, anchored_groups, merge_anchored
 from slabagg.experts.anchored.group import Anchored
 from slabagg.experts.samplers.sampler import Mixture
@@ -59,7 +60,7 @@ def with_anchored_draws(fit: Fit, rows: Rows, settings: Settings, mapper: Mapper
     which = "averaged over all rounds" if settings.average == "all" else "given all rows"
     return replace(
         fit,
-        predictor=PosteriorAverage(_frame(design), LONGEST_ANCHOR_ENTRY, snapshots, settings),
+        predictor=PosteriorAverage(_frame(design), LARGEST_ENTRY, snapshots, settings),
         settings=settings,
         reason=f"The model holds draws from the anchored experts' posterior, {which}. Its coefficients are their mean.",
         coefficients=_moments(mixtures[-1].weights[:, 0], settings.margin * design.coefficients(mixtures[-1].means)),
