@@ -140,9 +140,6 @@ class Frame:
         return cls(*unkeyed(FRAME_KEYS, state))
 
 
-survey = Frame.of
-
-
 def near_constant(X: Floats, constants: Floats) -> Bools:
     """Tell which cells hold their column's constant, but for rounding."""
     return np.abs(X / 2 - constants / 2) <= OFF_CONSTANT / 2 * np.where(constants == 0, 1, np.abs(constants))

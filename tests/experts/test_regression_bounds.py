@@ -48,6 +48,8 @@ def test_transductive_regret(prior, algorithm, factor, case):
     X, (y, total) = case[0], play(*case, prior=prior, algorithm=algorithm)
     bound = 1 + factor * np.linalg.matrix_rank(X) * np.log1p(len(X)) + 2 * np.log(2) * (prior == "adaptive")
     assert total - least_loss(X, y) <= bound
+    if prior == "adaptive":  # a whole run also gives the drifting experts a sixteenth of the prior
+        bound += 2 * np.log(16 / 15)
     summary = run(X, y, prior=prior, algorithm=algorithm, **BARE).summary
     assert summary["regret_bound"] == pytest.approx(bound)
     assert least_loss(X, y) - 1e-7 <= summary["comparator_loss"] <= least_loss(X, y)

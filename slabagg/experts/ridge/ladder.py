@@ -84,8 +84,6 @@ class RidgeLadder(SingleForecast):
         """Mix the rungs exactly, given at least one label."""
         return self.rungs.mix(self.products, self.n_labels)
 
-    _mixture = mixture
-
     def coefficients(self) -> Coefficients:
         return self.rungs.coefficients(self.mixture(), self.origin)
 

@@ -34,7 +34,9 @@ def summarize(rows: Rows, n_classes: int = 1) -> RowSummary:
     size = frame_rows(rows.n_features) if rows.n_features <= MOST_DIMENSIONS else WIDE_SAMPLE_ROWS
     size = max(size, start_rows(rows.n_rows, rows.n_features))
     cells = len(ColumnMoments._fields) * rows.n_features
-    totals, sample = fold_and_sample(rows, size, Batch.labelled, partial(_Totals.of, n_classes), _Totals.plus, cells)
+    totals, sample = fold_and_sample(
+        rows, size, Batch.labelled, partial(_LabelledTotals.of, n_classes), _LabelledTotals.plus, cells
+    )
     return RowSummary(*totals, sample, len(sample.keys) < size)
 
 
@@ -63,7 +65,7 @@ def start_rows(n_rows: int, n_features: int) -> int:
     return size if n_features <= MOST_DIMENSIONS and n_rows >= ROWS_PER_START_ROW * size else 0
 
 
-class _Totals(NamedTuple):
+class _LabelledTotals(NamedTuple):
     """The first fields of a RowSummary."""
 
     n_labelled: int
@@ -72,7 +74,7 @@ class _Totals(NamedTuple):
     class_weights: Floats
 
     @classmethod
-    def of(cls, n_classes: int, run: list[Batch]) -> "_Totals":
+    def of(cls, n_classes: int, run: list[Batch]) -> "_LabelledTotals":
         y = np.concatenate([chunk.y for chunk in run])
         weights = np.concatenate([chunk.weights() for chunk in run])
         class_weights = np.zeros(n_classes)
@@ -80,8 +82,8 @@ class _Totals(NamedTuple):
             class_weights += np.bincount(y.astype(np.int64), weights, n_classes)
         return cls(len(y), ColumnMoments.of_batches(run), ColumnMoments.of_matrix(y[:, None], weights), class_weights)
 
-    def plus(self, other: "_Totals") -> "_Totals":
-        return _Totals(
+    def plus(self, other: "_LabelledTotals") -> "_LabelledTotals":
+        return _LabelledTotals(
             self.n_labelled + other.n_labelled,
             self.features.plus(other.features),
             self.target.plus(other.target),

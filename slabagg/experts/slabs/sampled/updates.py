@@ -20,7 +20,7 @@ from slabagg.numerics.triangular import cholesky, inverse_lower
 MOST_AMPLIFICATION = 2.0**24  # of the sum's rounding, which leaves 29 bits
 # A column's backward error grows by the root of that. Nearer to dependence, only a QR can tell the slab's span.
 LEAST_UPDATED_RESIDUAL = LEAST_RESIDUAL * math.sqrt(MOST_AMPLIFICATION)
-LONG_ROW = 32.0  # times the median row's length, or the longest that a whitened row of the reference can be
+LONGEST_UPDATED_ROW = 32.0  # times the median row's length, or the longest that the reference's whitened rows can be
 UPDATE_TILE_ROWS = 128
 
 
@@ -38,12 +38,12 @@ def update_factors(columns: Floats, inside: Bools, chains: Ints, factors: Floats
     held = 2 * inside[chains].sum(axis=0, dtype=np.int32) >= len(chains)
     if np.count_nonzero(held) < 2 * rank:  # the slabs have little in common
         held[:] = True
-    long = lengths > LONG_ROW * np.median(lengths[held])
+    long = lengths > LONGEST_UPDATED_ROW * np.median(lengths[held])
     rows = np.flatnonzero(held & ~long)
     factor = np.zeros((rank, rank))
     factorize(columns, rows, np.empty(rank * len(rows)), factor)
     whitened = _solve_lower(factor, columns)
-    long |= ~(np.einsum("ij,ij->i", whitened, whitened) <= LONG_ROW**2)
+    long |= ~(np.einsum("ij,ij->i", whitened, whitened) <= LONGEST_UPDATED_ROW**2)
     return _update(Reference(factor, whitened, held & ~long, long), columns, inside, chains, factors)
 
 
