@@ -14,14 +14,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Floats
 from slabagg.tables.cells import shown
-from slabagg.tables.readers.python_input import as_array, as_table, has_masked_rows
+from slabagg.tables.readers.python_input import as_array, as_table, has_masked_rows, may_lose_digits
 from slabagg.tables.readers.sparse_input import is_sparse
 
 TIME_TYPES = (np.datetime64, np.timedelta64, dt.date, dt.time, dt.timedelta)
 
 
 def checked_features(X: Any, estimator: BaseEstimator) -> Any:
-    """Return a table, a sparse matrix, or a two-dimensional array: of floats, unless it holds text or times."""
+    """Return a table, a sparse matrix, or a two-dimensional array, which has floats where those lose nothing."""
     if is_sparse(X):
         return X
     if _is_keyed_by_name(X):
@@ -32,7 +32,8 @@ def checked_features(X: Any, estimator: BaseEstimator) -> Any:
         X = as_array(X)
     with _as_input_errors():
         cell_types = _cell_types(X)
-        if any(issubclass(kind, str) or kind.__name__ == "NAType" for kind in cell_types):  # the latter is pandas'
+        has_text = any(issubclass(kind, str) or kind.__name__ == "NAType" for kind in cell_types)  # NA is pandas'
+        if has_text or may_lose_digits(X):
             X = np.asarray(X, dtype=object)
             dtype = None
         elif any(issubclass(kind, TIME_TYPES) for kind in cell_types):
