@@ -24,6 +24,7 @@ MEANINGS = {
     "acceptance": "share of moves accepted",
     "woken_at": "labels after which they were woken",
     "regret_checks": "times the regret so far was measured",
+    "regret_that_wakes": "regret at which they are woken",
     "headline": "in short",
 }
 SHOWN_ELSEWHERE = {

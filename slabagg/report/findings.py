@@ -52,7 +52,7 @@ class Score(NamedTuple):
         if skill and not summary["diagnostics"]["classes"]:
             return cls("RMSE", number(skill.loss**0.5), f"{skill.constant} alone: {number(skill.baseline**0.5)}")
         new_rows = NewRows.of(summary)
-        # Where the columns say nothing, leaving a row out is all that moves its prediction, and the AUC is 0 or 1.
+        # Where the columns say nothing, leaving a row out is most of what moves its prediction, so ranks mislead.
         if not new_rows or not new_rows.loss < new_rows.baseline:
             return None
         if new_rows.auc is not None:
