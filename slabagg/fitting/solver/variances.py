@@ -96,9 +96,9 @@ class GroupVariances:
                 targets[at], log_evidence = _match_variances(of_kind, grid, centre, np.ones(len(at)))
             self.log_occam += log_evidence - float(of_kind.log_values(self.values[at, None]).sum())
         if pooling:
-            at = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
-            common = next_variances(self._by_group(squares)[at].sum(), freedom[at].sum())
-            targets[at] += pooling * (math.log(max(common, 1 / LARGEST_VARIANCE)) - targets[at])
+            pooled = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
+            common = float(next_variances(self._by_group(squares)[pooled].sum(), freedom[pooled].sum()))
+            targets[pooled] += pooling * (math.log(max(common, 1 / LARGEST_VARIANCE)) - targets[pooled])
         moves = self._damped(np.minimum(targets, math.log(LARGEST_VARIANCE)) - np.log(self.values))
         self.values = self.values * np.exp(moves)
         return math.sqrt(freedom @ moves**2 / max(freedom.sum(), 1e-100))
