@@ -125,7 +125,7 @@ class EndlessPlayer(RowPlayer):
 
     def state(self) -> State:
         new_levels = json.dumps([list(numbers) for numbers in self._new_levels]).encode()
-        state = {
+        state: State = {
             "new_levels": np.frombuffer(new_levels, np.uint8),
             "centre": self._features.centre,
             "scale": self._features.scale,

@@ -15,6 +15,7 @@ from slabagg.losses.squared import SquaredLoss, Unbounded
 from slabagg.models.affine import NO_LIMITS, AffinePredictor, LinearScore
 from slabagg.numerics.arrays import Floats
 from slabagg.online.carried import Learned
+from slabagg.online.drift.experts import DriftingExperts
 from slabagg.online.posterior import ScorePosterior
 from slabagg.online.session import Session
 from slabagg.online.static_posterior import LEAST_SCALED_NOISE, StaticPosterior
@@ -40,9 +41,12 @@ class RunModel:
 
         score = self._mean_score()
         if fresh or self._forecaster.carried:
-            score = self._calibrated(score)
+            score = self._calibrated(score, self._issued.static)
         self.static_predictor = self._predictor_of(score)
-        self.predictor = self._predictor_of(self._with_drift(score) if drifts else score)
+        if drifts and (drift := self._forecaster.drift):
+            lasting = drift.lasting_predictions(self._compared, self._issued.static)
+            score = self._calibrated(self._shifted(score, drift), lasting)
+        self.predictor = self._predictor_of(score)
 
     def coefficients(self) -> Floats:
         """Return the model's intercept and slopes in the data's units, less any ramps."""
@@ -105,8 +109,8 @@ class RunModel:
         thetas[0] += curved.weight * (curved.posterior.in_units(centre, scale).means - thetas[0])
         return LinearScore(centre, scale, weights @ thetas, LARGEST_ENTRY, curved.curves)
 
-    def _calibrated(self, score: LinearScore) -> LinearScore:
-        """Scale a margin loss's score so that its votes are nearest the learner's, in Hellinger's distance.
+    def _calibrated(self, score: LinearScore, predictions: Floats) -> LinearScore:
+        """Scale a margin loss's score so that its votes are nearest to `predictions`, in Hellinger's distance.
 
         The learner averages over its uncertainty, so on few rows it is far less sure than its mean θ is.
         """
@@ -116,7 +120,7 @@ class RunModel:
         scores = np.clip(score.of(self._compared.design), -LARGEST_ENTRY, LARGEST_ENTRY)
         log_votes = kernels.MARGIN_LOSSES[kernels.KINDS[self._plan.settings.loss]].log_votes
         margins = np.outer(SCORE_FACTORS, scores)
-        positive = np.clip([loss.positive_vote(issued) for issued in self._issued.static], 0, 1)
+        positive = np.clip([loss.positive_vote(issued) for issued in predictions], 0, 1)
         overlap = np.exp(log_votes(margins) / 2) @ np.sqrt(positive) + np.exp(log_votes(-margins) / 2) @ np.sqrt(
             1 - positive
         )
@@ -124,9 +128,7 @@ class RunModel:
         factor = SCORE_FACTORS[np.argmax(overlap - 1e-6 * np.log(SCORE_FACTORS) ** 2)]
         return replace(score, theta=factor * score.theta)
 
-    def _with_drift(self, score: LinearScore) -> LinearScore:
-        if not (drift := self._forecaster.drift):
-            return score
+    def _shifted(self, score: LinearScore, drift: DriftingExperts) -> LinearScore:
         level, gain, slopes = drift.lasting_shifts()
         features = self._forecaster.features
         linear = slice(len(slopes))

@@ -93,6 +93,13 @@ def test_the_model_follows_a_lasting_change_and_is_unsure_after_few_rows():
     assert np.abs(differences).mean() < 0.05
 
 
+def test_the_model_does_not_take_a_passing_shift_for_a_lasting_one():
+    rng = np.random.default_rng(0)
+    levels = np.repeat(np.r_[4 * rng.normal(size=99), 6], 30)
+    model = slabagg.run(rng.normal(size=(3000, 1)), rng.logistic(size=3000) < levels).model
+    assert 0.25 < model.predict_proba([[0.0]])[0, 1] < 0.75
+
+
 def test_the_model_keeps_its_curves():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (1000, 1))

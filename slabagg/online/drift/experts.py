@@ -18,6 +18,7 @@ from slabagg.online.links import ScoreLink
 DRIFT_SHARE = 1 / 16  # of the prior
 DRIFT_HELD_BACK = 0.5  # of that share, for drift that begins late
 SHARE_DECAY = 0.85  # the fixed share after n labels is n to the minus this
+NOISE_MEMORY = 200.0  # labels
 EVIDENCE_TO_STAY_AWAKE = 20.0  # likelihood ratios against the static score
 EVIDENCE_OF_DRIFT = 1e5
 MODEL_HORIZON = 500  # labels: a stored model serves many rows, so it keeps only what lasts this long
@@ -72,8 +73,9 @@ class DriftingExperts(Stateful):
         """Return the mixture of the static predictions and the forecasts, reweighing them after each label."""
         shares = self.learning_rate * (self.n_weighed + 2.0 + _labels_before(y)) ** -SHARE_DECAY
         mixed = np.empty(len(y))
-        rounds = (forecasts, np.array(y), self.learning_rate, shares)
-        mix_rows(self.link.is_response, *rounds, self.weights, self.tallies, mixed)
+        noise_memory = NOISE_MEMORY if self.link.is_response else None
+        rate = None if self.learning_rate == 1 else self.learning_rate
+        mix_rows(noise_memory, forecasts, np.array(y), rate, shares, self.weights, self.tallies, mixed)
         self.n_weighed += int(np.count_nonzero(~np.isnan(y)))
         return self.mixture.play(static, self.link.issue(mixed), y)
 
@@ -88,7 +90,21 @@ class DriftingExperts(Stateful):
     def lasting_shifts(self) -> tuple[float, float, Floats]:
         """Return what these experts add to the level, the gain and each scaled feature's slope, for later rows."""
         weight = self.mixture.weight if self.schedule.is_awake else 0.0
-        return self.filters.shifts(weight * self.weights, self.schedule.n_labels + MODEL_HORIZON)
+        return self.filters.shifts(weight * self._later_weights, self.schedule.n_labels + MODEL_HORIZON)
+
+    def lasting_predictions(self, questions: Batch, static: Floats) -> Floats:
+        """Return the predictions for such later rows, which are less sure the more may have moved by then."""
+        if not self.schedule.is_awake:
+            return static
+        times = np.full(len(static), self.schedule.n_labels + MODEL_HORIZON)
+        forecasts = self.filters.play(questions.design, self.link.scores(static), questions.y, times)
+        rival = self.link.issue(forecasts @ self._later_weights)
+        return static + self.mixture.weight * (rival - static)
+
+    @property
+    def _later_weights(self) -> Floats:
+        """The filters' weights say which suits the next row. For later ones, half is spread evenly."""
+        return self.weights / 2 + 0.5 / len(self.weights)
 
     def inherit(self, state: State, places: Ints) -> None:
         """Go on from the `state` of an earlier run, whose feature j is feature `places[j]` here.

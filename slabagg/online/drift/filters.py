@@ -35,6 +35,7 @@ DRIFT_RUNGS = (
     (10_000, 0.1, 100_000, 0.3, 10_000, 0.03),
     (30_000, 1, 100_000, 0.3, 30_000, 0.3),
 )
+RESPONSE_NOISE = 4.0  # a response then counts as much as a label at even odds, so one set of priors serves both
 MOST_SLOPE_SLOTS = 2**14  # further features share these: only a frequent one is seen to drift
 
 
@@ -69,7 +70,8 @@ class DriftFilters(Stateful):
         forecasts = np.empty((len(y), self.count))
         rows = (np.array(scores), np.array(y), times, starts, slots, values)
         scratch = np.empty((4, self.count))
-        filter_rows(self.link.is_response, *rows, self.priors, self.states, self.updated, forecasts, *scratch)
+        noise_variance = RESPONSE_NOISE if self.link.is_response else None
+        filter_rows(noise_variance, *rows, self.priors, self.states, self.updated, forecasts, *scratch)
         return forecasts
 
     def shifts(self, weights: Floats, time: int) -> tuple[float, float, Floats]:

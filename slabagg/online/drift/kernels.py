@@ -8,6 +8,8 @@ labels, with kept = 1 / (1 + Δ · rate),
 
 A label moves each by moment matching. With g and h the slope and the curvature of its log-likelihood in the score,
 mean += variance · z · g and variance -= (variance · z)² h. The state holds prior - variance, so zeros are the prior.
+
+An argument that is None spares the compiler the branch that would use it.
 """
 
 import math
@@ -18,8 +20,6 @@ from slabagg.numerics.compiled import compiled
 LEVEL_SLOT = 0
 GAIN_SLOT = 1
 FIRST_SLOPE_SLOT = 2
-RESPONSE_NOISE = 4.0  # a response then counts as much as a label at even odds, so one set of priors serves both
-NOISE_MEMORY = 200  # labels over which the mixture's squared error is averaged
 EVIDENCE_KEPT = 0.999  # at each label: a gain under 0.001 nats a row is no evidence
 MOST_EVIDENCE = 1e9
 LEAST_LIKELIHOOD = 1e-12
@@ -27,7 +27,7 @@ LEAST_LIKELIHOOD = 1e-12
 
 @compiled
 def filter_rows(
-    is_response: bool,
+    noise_variance: float | None,  # of a response, or None for classes
     scores: Floats,
     y: Floats,
     times: Ints,
@@ -64,9 +64,9 @@ def filter_rows(
                 variances[k] += (priors[kind, 1, k] - kept * kept * states[slot, 1, k]) * z * z
 
         for k in range(count):
-            if is_response:
+            if noise_variance is not None:
                 forecasts[t, k] = means[k]
-                curvatures[k] = 1 / (RESPONSE_NOISE + variances[k])
+                curvatures[k] = 1 / (noise_variance + variances[k])
                 slopes[k] = (y[t] - means[k]) * curvatures[k]
             else:
                 shrink = 1 / math.sqrt(1 + math.pi / 8 * variances[k])  # MacKay's approximation of E σ(score)
@@ -93,10 +93,10 @@ def filter_rows(
 
 @compiled
 def mix_rows(
-    is_response: bool,
+    noise_memory: float | None,  # labels over which a response's squared error is averaged, or None for classes
     forecasts: Floats,
     y: Floats,
-    rate: float,
+    rate: float | None,  # None for 1
     shares: Floats,
     weights: Floats,
     tallies: Floats,
@@ -117,13 +117,14 @@ def mix_rows(
             continue
 
         error = (y[t] - mean) * (y[t] - mean)
-        tallies[1] += (error - tallies[1]) * (shares[t] + 1 / NOISE_MEMORY)
+        if noise_memory is not None:
+            tallies[1] += (error - tallies[1]) * (shares[t] + 1 / noise_memory)
         evidence = EVIDENCE_KEPT * tallies[0]
         mixed_likelihood = 0.0
         total = 0.0
         for k in range(count):
             likelihood = LEAST_LIKELIHOOD
-            if is_response:
+            if noise_memory is not None:
                 residual = y[t] - forecasts[t, k]
                 likelihood += math.exp((error - residual * residual) / (2 * tallies[1] + 1e-300))
             else:
@@ -131,7 +132,7 @@ def mix_rows(
             if k == 0:
                 evidence /= likelihood
             mixed_likelihood += weights[k] * likelihood
-            weights[k] *= likelihood if rate == 1 else math.pow(likelihood, rate)
+            weights[k] *= likelihood if rate is None else math.pow(likelihood, rate)
             total += weights[k]
         evidence *= mixed_likelihood
         if evidence > MOST_EVIDENCE:

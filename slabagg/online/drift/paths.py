@@ -53,7 +53,8 @@ def paths_table(session: Session, fixed: AffinePredictor) -> pa.Table:
 def _rows_with_kept_predictions(session: Session) -> Batch:
     entries = len(session.trace.predictions) * session.forecaster.features.entries_a_row
     stride = session.trace.stride * (int(entries // MOST_PATH_ENTRIES) | 1)
-    return Batch.stacked(session.dataset.fold(lambda chunk: [chunk.take(chunk.positions % stride == 0)], list.__add__))
+    pieces: list[Batch] = session.dataset.fold(lambda chunk: [chunk.take(chunk.positions % stride == 0)], list.__add__)
+    return Batch.stacked(pieces)
 
 
 def _leading_features(Z: sparse.csr_array, effects: Floats, shifts: Floats, stretches: list[Ints]) -> Ints:
