@@ -256,6 +256,7 @@ def test_under_sampling_weights_the_sd_is_the_spread_of_the_estimate(loss):
     random, estimates, sds = np.random.default_rng(16), [], []
     for _ in range(80):
         x, weights = random.integers(-2, 3, size=(600, 1)).astype(float), random.lognormal(5, 0.8, 600)
+        weights *= np.where(x[:, 0] == 0, 6, 1)  # so that the effective number of rows alone gives the wrong sd
         if loss == "squared":
             y = x[:, 0] + random.normal(size=600) * (0.2 + x[:, 0] ** 2)
         else:
