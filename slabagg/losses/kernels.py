@@ -49,11 +49,12 @@ KINDS: dict[str, Any] = {"logistic": LogisticKind(0), "hinge": HingeKind(1)}
 def _for_any_kind(name: str) -> Any:
     """Return a function, for Python and for kernels, that calls the function of this name in a kind's module."""
     functions = {type(kind): getattr(MARGIN_LOSSES[kind], name) for kind in KINDS.values()}
+    options: Any = KERNEL_OPTIONS | {"forceinline": True}
 
     def call(kind: LossKind, *arguments: Any) -> Any:
         return functions[type(kind)](*arguments)
 
-    @overload(call, jit_options=KERNEL_OPTIONS | {"forceinline": True})
+    @overload(call, jit_options=options)
     def choose(kind: Any, *arguments: Any) -> Any:
         function = functions[kind.instance_class]
 

@@ -9,8 +9,8 @@ from slabagg.numerics.compiled import compiled_strictly
 def centred(X: Floats, centre: Floats, scale: Floats, first: Floats, limit: float = np.inf) -> tuple[Floats, bool]:
     """Return [first, (x - centre) / scale] for each row of X, and whether no such quotient is NaN or beyond ±limit."""
     Z = np.empty((len(X), len(first) + len(scale)))
-    arrays = (np.require(array, float, ["C", "W"]) for array in (X, centre, scale, first))
-    return Z, _fill_centred(*arrays, float(limit), Z) == 0
+    X, centre, scale, first = (np.require(array, float, ["C", "W"]) for array in (X, centre, scale, first))
+    return Z, _fill_centred(X, centre, scale, first, float(limit), Z) == 0
 
 
 @compiled_strictly

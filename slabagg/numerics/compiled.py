@@ -44,7 +44,8 @@ class Kernel:
 
     @cached_property
     def for_kernels(self) -> Any:
-        return numba.njit(no_cpython_wrapper=True, **self._options)(self.py_func)
+        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True}
+        return numba.njit(**options)(self.py_func)
 
     @property
     def stats(self) -> Any:

@@ -35,7 +35,8 @@ class DoubleDouble(NamedTuple):
         """Return the matrix product A B, to within ((p + 3) ε)² |A| |B| for an inner size p."""
         sums = np.zeros((len(self.high), other.high.shape[1]))
         remainders = np.zeros_like(sums)
-        _add_product(*map(np.ascontiguousarray, (*self, *other)), sums, remainders)
+        a_high, a_low, b_high, b_low = map(np.ascontiguousarray, (*self, *other))
+        _add_product(a_high, a_low, b_high, b_low, sums, remainders)
         return self.sum_of(sums, remainders)
 
 

@@ -187,7 +187,7 @@ class LearnedScales(Group):
             squares, determined = change_priors(self.marginals, features.sources, self.prior_variances, variances)
         self.prior_variances = variances
         prior = self._joint_prior(variances)
-        self.covariance = np.linalg.inv(learned + np.diag(1 / prior))
+        self.covariance = np.asarray(np.linalg.inv(learned + np.diag(1 / prior)), float)
         self.mean = self.covariance @ linear
         sources = features.sources[features.joint]
         slopes = slice(int(features.intercept), None)
@@ -199,7 +199,9 @@ class LearnedScales(Group):
     def _next_variances(self, squares: Floats, determined: Floats) -> Floats:
         """Return Σ mean² / Σ (1 - posterior variance / variance), over each column and its share of its kind."""
         kinds = self.features.kinds
-        pooled = next_variances(np.bincount(kinds, squares), np.bincount(kinds, determined), 1.0, self.start)
+        kind_squares = np.bincount(kinds, squares).astype(float)
+        kind_determined = np.bincount(kinds, determined).astype(float)
+        pooled = next_variances(kind_squares, kind_determined, 1.0, self.start)
         return np.clip(next_variances(squares, determined, self.pooling.strength, pooled[kinds]), *PRIOR_VARIANCES)
 
     def state(self) -> State:

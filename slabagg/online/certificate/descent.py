@@ -96,7 +96,7 @@ def minimize(problem: Problem, theta: DoubleDouble, tolerance: float) -> Minimum
         image = here.descent @ whitening.root
         direction = whitening.root @ image
         step = basis.theta(direction)
-        promise = image @ image / 2
+        promise = float(image @ image) / 2
         if not promise > tolerance:
             break
         moved = _backtrack(problem, basis, theta, here.loss, direction, promise)

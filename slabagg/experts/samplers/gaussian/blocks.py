@@ -79,7 +79,7 @@ class Pending:
         centres = np.empty(len(y))
         variances = np.empty(len(y))
         sites = np.full((len(y), 2), np.nan)
-        scratch = *np.empty((3, rank)), np.empty(width), np.empty(1 + PROJECTIONS)
+        scratch = np.empty(rank), np.empty(rank), np.empty(rank), np.empty(width), np.empty(1 + PROJECTIONS)
         pending = self.matrix, *self._changing(), least_information(rank)
         played, excess_loss = _filter_in_blocks(
             likelihood.kind,
@@ -124,7 +124,7 @@ class Pending:
         for array, piece in zip(arrays, pieces, strict=True):
             array[:] = piece.reshape(array.shape)
 
-    def _changing(self) -> tuple[Floats, ...]:
+    def _changing(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         return self.probes, self.gradient, self.projected_gradient, self.sample, self.tallies
 
 

@@ -47,8 +47,10 @@ def filter_factorized(
     variances = np.empty(len(y))
     direction = np.empty(len(posterior.joint_mean))
     listed = _side_by_side(rows.sparse, rows.dense)
+    has_others = rows.levels.size > 0 or len(listed.values) > 0
+    others = (rows.levels, *listed) if has_others else None  # a narrow design need not compile their loops
     noise_variance = float(likelihood.noise_variance)
-    _filter(kind, noise_variance, rows.joint, rows.levels, *listed, y, *posterior, centres, variances, direction)
+    _filter(kind, noise_variance, rows.joint, others, y, *posterior, centres, variances, direction)
     return centres, variances
 
 
@@ -73,10 +75,7 @@ def _filter(
     kind: kernels.LossKind | None,
     noise_variance: float,
     joint: Floats,  # (n, k)
-    levels: Indices,  # (n, category columns)
-    starts: Ints,  # this and the next two are a SparseRows
-    features: Indices,
-    values: Floats,
+    others: tuple[Indices, Ints, Indices, Floats] | None,  # the levels, and the fields of a SparseRows
     y: Floats,
     mean: Floats,
     covariance: Floats,
@@ -87,6 +86,8 @@ def _filter(
 ) -> None:
     """Apply the module's update for each row. Unsigned indices spare each access a test for a negative one."""
     size = len(mean)
+    if others is not None:
+        levels, starts, features, values = others
     for t in range(len(y)):
         centre = 0.0
         variance = 0.0
@@ -97,13 +98,14 @@ def _filter(
             direction[i] = total
             centre += mean[i] * joint[t, i]
             variance += total * joint[t, i]
-        for c in range(levels.shape[1]):
-            if levels[t, c] != NO_LEVEL:
-                centre += marginals[np.uint32(levels[t, c]), 0]
-                variance += marginals[np.uint32(levels[t, c]), 1]
-        for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
-            centre += marginals[np.uint32(features[e]), 0] * values[e]
-            variance += marginals[np.uint32(features[e]), 1] * values[e] * values[e]
+        if others is not None:
+            for c in range(levels.shape[1]):
+                if levels[t, c] != NO_LEVEL:
+                    centre += marginals[np.uint32(levels[t, c]), 0]
+                    variance += marginals[np.uint32(levels[t, c]), 1]
+            for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+                centre += marginals[np.uint32(features[e]), 0] * values[e]
+                variance += marginals[np.uint32(features[e]), 1] * values[e] * values[e]
         if variance < LEAST_SCORE_VARIANCE:
             variance = LEAST_SCORE_VARIANCE
         centres[t] = centre
@@ -127,15 +129,16 @@ def _filter(
             factor = curvature * direction[i]
             for j in range(size):
                 covariance[i, j] -= factor * direction[j]
-        for c in range(levels.shape[1]):
-            if levels[t, c] != NO_LEVEL:
-                gain = marginals[np.uint32(levels[t, c]), 1]
-                marginals[np.uint32(levels[t, c]), 0] += slope * gain
-                marginals[np.uint32(levels[t, c]), 1] -= curvature * gain * gain
-        for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
-            gain = marginals[np.uint32(features[e]), 1] * values[e]
-            marginals[np.uint32(features[e]), 0] += slope * gain
-            marginals[np.uint32(features[e]), 1] -= curvature * gain * gain
+        if others is not None:
+            for c in range(levels.shape[1]):
+                if levels[t, c] != NO_LEVEL:
+                    gain = marginals[np.uint32(levels[t, c]), 1]
+                    marginals[np.uint32(levels[t, c]), 0] += slope * gain
+                    marginals[np.uint32(levels[t, c]), 1] -= curvature * gain * gain
+            for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+                gain = marginals[np.uint32(features[e]), 1] * values[e]
+                marginals[np.uint32(features[e]), 0] += slope * gain
+                marginals[np.uint32(features[e]), 1] -= curvature * gain * gain
 
 
 def change_priors(marginals: Floats, sources: Ints, old: Floats, new: Floats) -> tuple[Floats, Floats]:

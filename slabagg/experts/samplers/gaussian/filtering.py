@@ -152,7 +152,7 @@ class GaussianSampler(Stateful):
         if self.is_sharing and len(self.active) > 1:
             self._keep_leader()
             leading = np.ones(1, bool)
-        if self._is_worth_propagating(np.count_nonzero(leading)):
+        if self._is_worth_propagating(int(leading.sum())):
             self._propagate(leading | (self.n_refits % 6 == 0))
             self.n_refits += 1
             if self.is_sharing and len(self.rungs.variances) > 1:

@@ -111,7 +111,6 @@ class Propagated(NamedTuple):
     mean: Floats
     root: Floats
     sites: Floats  # (rows, 2): of each ⟨row, θ⟩ without its offset, summed over the row's copies
-    cavities: Floats  # (rows, 2): each margin's mean and variance, offset included, with one copy of its row left out
     log_evidence: float
     diverged: bool  # the posterior is then the prior
 
@@ -145,10 +144,8 @@ def propagate(
     # The evidence is the integral of prior × sites, with each site scaled to its likelihood's mass under its cavity.
     gaussian = mean @ (sites[:, 1] @ copies) / 2 + np.linalg.slogdet(root)[1] - np.log(prior_variances).sum() / 2
     scales = done.log_masses - _log_site_masses(sites / shares[:, None], done.cavities)
-    cavities = done.cavities[firsts]
-    cavities[:, 0] += offsets
-    totals = np.column_stack([np.bincount(copied, column, len(rows)) for column in sites.T])
-    return Propagated(mean, root, totals, cavities, float(gaussian + shares @ scales), done.undone)
+    totals = np.add.reduceat(sites, firsts) if len(rows) else sites
+    return Propagated(mean, root, totals, float(gaussian + shares @ scales), done.undone)
 
 
 def _log_site_masses(sites: Floats, cavities: Floats) -> Floats:
