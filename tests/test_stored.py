@@ -4,7 +4,9 @@ Each folder's index.json has the flags that made each file, and the answers of t
 above rounding belongs to a case that goes on sampling or optimizing after it is opened.
 """
 
+import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -41,7 +43,9 @@ def assert_answers(file, case):
 
 def assert_same_contents(copy, original):
     for file in Path(original).iterdir():
-        if file.suffix == ".json":
+        if file.is_dir():
+            assert_same_contents(Path(copy, file.name), file)
+        elif file.suffix == ".json":
             old, new = (json.loads(path.read_text()) for path in (file, Path(copy, file.name)))
             assert old.keys() <= new.keys() and old["diagnostics"] == new["diagnostics"]
         elif file.name != "parameters.parquet":  # the answers vouch for those
@@ -75,6 +79,19 @@ def test_a_result_opens_whole(in_a_copy, name, case):
     assert run_command("report", f"results/{name}") == 0
 
 
+@each_of("results")
+def test_a_result_predicts_and_is_gone_on_from_or_says_that_it_has_no_model(in_a_copy, name, case, capsys):
+    predicting = run_command("predict", f"results/{name}", "new.csv", "--out", "new.parquet")
+    going_on = run_command("run", *case["flags"], "--after", f"results/{name}", "--out", "next")
+    if "predictions" in case:
+        assert (predicting, going_on) == (0, 0)
+        assert_answers("new.parquet", {"answers": case["predictions"], "tolerance": 1e-9})
+        before, after = (slabagg.load(folder).summary["total_loss"] for folder in (f"results/{name}", "next"))
+        assert after < before  # it has seen these labels
+    else:
+        assert (predicting, going_on) == (1, 1) and capsys.readouterr().err.count("no model") == 2
+
+
 @each_of("models")
 @pytest.mark.filterwarnings("ignore:column .* is missing")
 def test_a_model_opens_whole_and_predicts_as_it_did(in_a_copy, name, case):
@@ -96,6 +113,18 @@ def test_an_interrupted_run_goes_on(in_a_copy, name, case):
     summary = slabagg.load(f"runs/{name}").summary
     assert summary["diagnostics"]["checkpoints"]["resumed_at_row"] == case["rows_done"]
     assert_answers(f"runs/{name}/rounds.parquet", case)
+    if "total_loss" in case:  # where chains play, single predictions may differ and only the total is near
+        assert summary["total_loss"] == pytest.approx(case["total_loss"], rel=case["tolerance"] / 10 + 0.01)
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*-pickles/learners/*.pickle.gz")), ids=lambda file: file.name)
+def test_a_pickled_learner_goes_on_as_it_would_have(file):
+    learner = pickle.loads(gzip.decompress(file.read_bytes()))
+    lesson = json.loads(file.with_name(file.name.replace(".pickle.gz", ".json")).read_text())
+    for row, label, answer in lesson:
+        found = learner.predict_proba_one(row)[True] if isinstance(label, bool) else learner.predict_one(row)
+        assert found == pytest.approx(answer, abs=0.02)
+        learner.learn_one(row, label)
 
 
 def test_a_first_format_run_goes_on_though_its_columns_are_now_read_otherwise(tmp_path, monkeypatch, caplog):

@@ -41,7 +41,7 @@ _UNMARKED_COLUMNS = {
 _PREDICTIONS_CSV = re.compile(rb'"row",(?:"(?:[^"]|"")*",)*"prediction"(?:,"base"(?:,"effect_(?:[^"]|"")*")*)?\n0,')
 _COEFFICIENTS_CSV = re.compile(
     rb'("class",)?"name","column","level","compared_with","estimate","sd","low","high"'
-    rb'(,"(odds_ratio(_low|_high|_step)?|p_value|importance|model)")*\n'
+    rb'(,"(odds_ratio(_low|_high)?|p_value|importance|model)")*\n'
 )
 _SEAL = b"<!-- slabagg "
 _UNSEALED_PAGE = re.compile(

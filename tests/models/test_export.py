@@ -347,7 +347,10 @@ def test_a_missing_extra_is_one_line(out, package, module, tmp_path, monkeypatch
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.delitem(sys.modules, f"slabagg.models.export.{module}", raising=False)
     assert run_command("export", STORED / "v2/models/squared", "--out", tmp_path / out) == 1
-    assert capsys.readouterr().err == f"Error: export needs the package {package}: install slabagg[export]\n"
+    assert (
+        capsys.readouterr().err
+        == f"Error: export needs the package {package}: in slabagg's clone, pip install '.[export]'\n"
+    )
 
 
 @pytest.mark.parametrize("name", ["m.sql", "m.onnx"])

@@ -17,6 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
 from cluster_support import saving_every
 from commands import run_command
+from quadrature import crowded_sample
 
 from slabagg.online.planning.plans import make_plan
 from slabagg.places import FORMAT_VERSION
@@ -26,10 +27,20 @@ CLASSES = "data.csv --label label --features dose,age,site"
 RESPONSE = "data.csv --label level --features dose,age,site --loss squared"
 DOSE = "data.csv --label label --features dose"
 EXACT, SAMPLED = 1e-9, 0.15
-RESULTS = {"default": (f"{CLASSES} --keep count", 0)}
+DRIFTING = "drifting.parquet --label label"
+RESULTS = {
+    "default": (f"{CLASSES} --keep count", 0),
+    "after": (f"{CLASSES} --after results/default", 0),
+    "late": (f"{CLASSES} --labels-every 5", 0),
+    "drift": (DRIFTING, 0),
+    "squared": (RESPONSE, 0),
+}
 MODELS = {
     "default": (CLASSES, EXACT),
     "weights-offset": (f"{CLASSES} --weight count --offset known --reference site=south", EXACT),
+    "sampling-weights": (f"{CLASSES} --weight count --weight-kind sampling", EXACT),
+    "trials": ("data.csv --label hits --trials count --features dose,site", EXACT),
+    "long-integers": ("data.csv --label label --features stamp,site", EXACT),
     "missing-words": (f"{CLASSES} --missing 58", EXACT),
     "softmax": ("data.csv --label grade --features dose,age,site", EXACT),
     "against-the-rest": ("data.csv --label grade --features dose,age,site --positive top", EXACT),
@@ -48,7 +59,13 @@ RUNS = {
     "default": (CLASSES, 0.02),
     "mcmc": (f"{DOSE} --method mcmc --particles 512", SAMPLED),
     "squared": (RESPONSE, 1e-6),
+    "late": (f"{CLASSES} --labels-every 7", 0.02),
+    "after": (f"{CLASSES} --after results/default", 0.02),
+    "drift": (DRIFTING, 0.02),
+    "woken": ("crowded.parquet --label label", 1.0),
 }
+# The row at which a run is interrupted, where that is not 20. By then the filters, or the anchored experts, are awake.
+ROWS_DONE = {"drift": 400, "woken": 800}
 FITS = {"squared": (RESPONSE.replace("data.csv", "data.parquet"), 1e-6)}
 
 
@@ -68,11 +85,18 @@ def write_tables():
             "level": level,
         }
     )
+    table = table.append_column("hits", pa.array(random.binomial(table["count"].to_numpy(), dose / 10)))
+    table = table.append_column("stamp", pa.array(17 * 10**17 + (10 * dose).astype(int)))
     csv.write_csv(table, "data.csv")
     pq.write_table(table, "data.parquet", row_group_size=6)
-    csv.write_csv(table.select(["site", "age", "dose", "known"]).slice(2, 3), "new.csv")
+    csv.write_csv(table.select(["site", "age", "dose", "known", "stamp"]).slice(2, 3), "new.csv")
     sites = np.r_[["north", "south", "west"], [f"s{k}" for k in range(2100)]].repeat(2)
     pq.write_table(pa.table({"site": sites, "label": random.integers(2, size=len(sites))}), "levels.parquet")
+    waves = 4 * np.sin(np.arange(480) / 20) + random.logistic(size=480) > 0
+    drifting = table.select(["dose", "site"]).take(np.arange(480) % n)
+    pq.write_table(drifting.append_column("label", pa.array(waves)), "drifting.parquet")
+    X, y, _ = crowded_sample(900, 2)
+    pq.write_table(pa.table({"a": X[:, 0], "b": X[:, 1], "label": y}), "crowded.parquet")
 
 
 def succeed(*words):
@@ -89,17 +113,16 @@ def predictions(model):
     return answers("scratch/new.parquet")
 
 
-def interrupt(command, flags, out, saves):
-    """Leave the checkpoint of a command that stopped after so many saves."""
+def interrupt(command, flags, out, rows_done):
+    """Leave the checkpoint of a command that stopped after its first save."""
     save = Checkpoint.save
 
     def save_then_stop(checkpoint, *arguments):
         save(checkpoint, *arguments)
-        if checkpoint.n_pieces == saves:
-            raise KeyboardInterrupt
+        raise KeyboardInterrupt
 
     def plan_small_blocks(*arguments):
-        return replace(make_plan(*arguments), block_rows=4)
+        return replace(make_plan(*arguments), block_rows=rows_done // 5)
 
     with (
         saving_every(5 if command == "run" else 11),
@@ -114,10 +137,16 @@ def case(section, name, flags):
     command = "run" if section in ("results", "runs") else "fit"
     whole = out if section in ("results", "models") else f"scratch/{section}-{name}"
     succeed(command, *flags, "--out", whole)
+    rows_done = ROWS_DONE.get(name, 20)
     if whole != out:
-        interrupt(command, flags, out, 1)
-    found = answers(f"{whole}/rounds.parquet") if command == "run" else predictions(whole)
-    return {"answers": found} | ({"rows_done": 20} if section == "runs" else {})
+        interrupt(command, flags, out, rows_done)
+    entry = {"answers": answers(f"{whole}/rounds.parquet") if command == "run" else predictions(whole)}
+    if section == "runs":
+        entry["rows_done"] = rows_done
+        entry["total_loss"] = json.loads(Path(whole, "summary.json").read_text())["total_loss"]
+    if section == "results":
+        entry["predictions"] = predictions(whole)
+    return entry
 
 
 if __name__ == "__main__":

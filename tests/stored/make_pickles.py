@@ -70,6 +70,30 @@ CASES = {
 }
 
 
+def write_learners(folder):
+    """Pickle each learner after 60 labels, beside its next ten rows, labels and predictions."""
+    folder.mkdir()
+    random = np.random.default_rng(0)
+    rows = [{"x": round(random.normal(), 2), "shop": f"s{random.integers(2 + t // 20)}"} for t in range(70)]
+    responses = [round(row["x"] + random.normal(), 2) for row in rows]
+    classes = [response > 0 for response in responses]
+    for name, (learner, labels) in {
+        "classifier": (slabagg.OnlineClassifier(rows), classes),
+        "regressor": (slabagg.OnlineRegressor(rows, bound=6), responses),
+        "endless-classifier": (slabagg.OnlineClassifier(rows[:20], endless=True), classes),
+        "endless-regressor": (slabagg.OnlineRegressor(rows[:20], endless=True), responses),
+    }.items():
+        lesson = []
+        for t, (row, label) in enumerate(zip(rows, labels, strict=True)):
+            if t == 60:
+                (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(learner)))
+            if t >= 60:
+                answer = learner.predict_proba_one(row)[True] if labels is classes else learner.predict_one(row)
+                lesson.append([row, label, answer])
+            learner.learn_one(row, label)
+        (folder / f"{name}.json").write_text(json.dumps(lesson) + "\n")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(__file__).parent / f"v{FORMAT_VERSION}-pickles"
@@ -86,4 +110,5 @@ if __name__ == "__main__":
     stored = slabagg.load(Path(__file__).parent / "v1" / "models" / "default")
     (folder / "loaded-from-v1.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored)))
     (folder / "unfitted.pickle.gz").write_bytes(gzip.compress(pickle.dumps(SlabClassifier(curves=True))))
+    write_learners(folder / "learners")
     (folder / "answers.json").write_text(json.dumps(index) + "\n")

@@ -53,4 +53,6 @@ def _needing_the_extra() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        raise InputError(f"export needs the package {error.name}: install slabagg[export]") from error
+        raise InputError(
+            f"export needs the package {error.name}: in slabagg's clone, pip install '.[export]'"
+        ) from error
