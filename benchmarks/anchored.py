@@ -1,6 +1,6 @@
 """The anchored experts, alone and under the default, on rows that crowd toward the boundary. Times are CPU seconds.
 
-Name the parts to run: small, hinge, default, overhead, woken, wide, growth, actors. The last four take minutes, and
+Name the parts to run: small, hinge, default, overhead, large, wide, growth, actors. The last four take minutes, and
 `actors` needs two free cores.
 """
 
@@ -8,6 +8,8 @@ import resource
 import sys
 import time
 from contextlib import closing
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -23,23 +25,25 @@ from slabagg.experts.anchored.family import ANCHORED, anchored_groups, merge_anc
 from slabagg.losses import loss_class
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.engine.plan import Plan
+from slabagg.online.engine.waking import WakingWatch
+from slabagg.online.engine.watch import watch_for_group
 from slabagg.online.planning.classification import ANCHORED_BLOCK_ROWS as BLOCK_ROWS
 from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
 
-KINDS = ("decades", "closing", "thin", "wild")
+KINDS = ("decades", "closing", "opening", "thin", "wild")
 COLUMNS = ["rows", "T", "d", "seed", "groups", "above the true model", "range", "sd", "Gaussian from", "seconds"]
 
 
 def sample(kind, n_rows, width, seed):
     """Rows, labels and the true model's loss.
 
-    decades: distances to the boundary span twelve powers of ten. closing: the same, nearest last. thin: three rows in
-    ten lie within 1e-9 of it. wild: one row in twenty is 1e6 to 1e30 times as long.
+    decades: distances to the boundary span twelve powers of ten. closing: the same, nearest last. opening: nearest
+    first. thin: three rows in ten lie within 1e-9 of it. wild: one row in twenty is 1e6 to 1e30 times as long.
     """
     rng = np.random.default_rng(seed)
     X, shrink, norm = rng.normal(size=(n_rows, width)), np.ones(n_rows), 5.0
-    if kind in ("decades", "closing"):
+    if kind in ("decades", "closing", "opening"):
         shrink, norm = 10 ** rng.uniform(-12, 0, n_rows), 1e11
     if kind == "thin":
         shrink, norm = np.where(rng.random(n_rows) < 0.3, 1e-9, 1), 2e9
@@ -48,6 +52,8 @@ def sample(kind, n_rows, width, seed):
         X *= np.where(rng.random(n_rows) < 0.05, 10 ** rng.uniform(6, 30, n_rows), 1)[:, None]
     if kind == "closing":
         X = X[np.argsort(-np.abs(X[:, 0]))]
+    if kind == "opening":
+        X = X[np.argsort(np.abs(X[:, 0]))]
     y = labels_for(norm * X[:, 0], rng).astype(float)
     return X @ ortho_group.rvs(width, random_state=seed), y, -log_expit(y * norm * X[:, 0]).sum()
 
@@ -55,15 +61,15 @@ def sample(kind, n_rows, width, seed):
 def play(X, y, hand_over=False, **options):
     """The predictions, their total loss, the family's diagnostics and the CPU seconds of this process."""
     start, settings = time.process_time(), Settings(intercept=False, **options)
-    groups = anchored_groups(ArrayRows(X, y), settings, 1.0, hand_over)
     loss = loss_class(settings.loss)(len(y))
+    groups = anchored_groups(ArrayRows(X, y), settings, 1.0, partial(watch_for_group, loss), hand_over)
     plan = Plan(settings, "", X.shape[1], loss, None, groups, BLOCK_ROWS, [], {ANCHORED: merge_anchored})
     shards, block = Placement().shards(groups), Batch.of(np.arange(len(y)), X, y)
     coordinator = Coordinator(plan, shards)
     rounds = [coordinator.play(block.cut(first, first + BLOCK_ROWS)) for first in range(0, len(y), BLOCK_ROWS)]
     facts = coordinator.report()[1][ANCHORED]
     shards.close()
-    issued = np.concatenate([own.issued for own in rounds])
+    issued = np.concatenate([each.issued for each in rounds])
     return issued, loss.of_predictions(issued, y).sum(), facts, time.process_time() - start
 
 
@@ -91,12 +97,6 @@ def hinge():
         row(seed, np.sum(y * issued <= 0), f"{loss:.0f}", f"{seconds:.1f}")
 
 
-def woken():
-    heading("With the hand-over to the Gaussian form", COLUMNS)
-    for kind in KINDS:
-        measure(kind, 200_000, 20, hand_over=True)
-
-
 def wide():
     heading("Fifty dimensions", COLUMNS)
     measure("decades", 10_000, 50)
@@ -108,33 +108,49 @@ def growth():
         measure("decades", 10_000, width, particles=128)
 
 
+def measure_default(title, cases):
+    columns = ["rows", "T", "d", "seed", "woken after", "regret then", "above the true model", "bound", "seconds"]
+    heading(title, columns)
+    for kind, n_rows, width, seed in cases:
+        X, y, truth = sample(kind, n_rows, width, seed)
+        start = time.process_time()
+        summary = slabagg.run(X, y, intercept=False).summary
+        seconds = time.process_time() - start
+        facts = summary["diagnostics"]["families"][ANCHORED]
+        waking = (facts["woken_at"], f"{facts['regret_at_last_check']:.0f}") if facts["woken_at"] else ("never", "")
+        excess = f"{summary['total_loss'] - truth:.0f}"
+        row(kind, f"{n_rows:,}", width, seed, *waking, excess, f"{summary['regret_bound']:,.0f}", f"{seconds:.1f}")
+
+
 def default():
-    columns = ["rows", "T", "d", "woken after", "regret then", "regret at the end", "bound", "seconds"]
-    heading("With no flags", columns)
-    for n_rows, width, kinds in ((3000, 10, KINDS), (200_000, 20, KINDS[:3])):
-        for kind in kinds:
-            (X, y, _), start = sample(kind, n_rows, width, 0), time.process_time()
-            summary = slabagg.run(X, y, intercept=False).summary
-            facts = summary["diagnostics"]["families"][ANCHORED]
-            regrets = (
-                f"{own:,.0f}" for own in (facts["regret_at_last_check"], summary["regret"], summary["regret_bound"])
-            )
-            row(
-                kind, f"{n_rows:,}", width, facts["woken_at"] or "never", *regrets, f"{time.process_time() - start:.1f}"
-            )
+    measure_default("With no flags", [(kind, 3000, 10, seed) for kind in KINDS for seed in range(3)])
+
+
+def large():
+    measure_default("With no flags, on many rows", [("decades", 200_000, 20, 0)])
 
 
 def overhead():
-    heading("The watch on ordinary rows, best of five", ["T", "d", "--method full", "no flags", "ratio"])
-    for n_rows, width in ((3000, 10), (300_000, 2), (200_000, 20), (10_000, 50)):
-        (X, y, _), best = logistic_sample(n_rows, width), {"full": np.inf, "auto": np.inf}
-        for method in [*best] * 5:
-            start = time.process_time()
-            slabagg.run(X, y, method=method)
-            best[method] = min(best[method], time.process_time() - start)
-        row(
-            f"{n_rows:,}", width, *(f"{seconds:.3f}" for seconds in best.values()), f"{best['auto'] / best['full']:.2f}"
-        )
+    """The time inside the watch, as a share of the same run's."""
+    heading("The watch on ordinary rows", ["T", "d", "checks", "rows read / T", "run", "watch", "share"])
+    observe, spent = WakingWatch.observe, []
+
+    def timed_observe(*arguments):
+        start = time.process_time()
+        alarm = observe(*arguments)
+        spent.append(time.process_time() - start)
+        return alarm
+
+    slabagg.run(*logistic_sample(6000, 9)[:2])  # compiles
+    for n_rows, width in ((200_000, 20), (1_000_000, 20), (50_000, 100), (300_000, 200)):
+        X, y, _ = logistic_sample(n_rows, width)
+        spent.clear()
+        start = time.process_time()
+        with patch.object(WakingWatch, "observe", timed_observe):
+            facts = slabagg.run(X, y).summary["diagnostics"]["families"][ANCHORED]
+        seconds = time.process_time() - start
+        figures = (facts["rows_read_by_checks"] / n_rows, seconds, sum(spent), sum(spent) / seconds)
+        row(f"{n_rows:,}", width, facts["regret_checks"], *(f"{figure:.2f}" for figure in figures))
 
 
 def actors(n_rows=10_000, width=50):
@@ -154,9 +170,9 @@ def actors(n_rows=10_000, width=50):
             times.append(time.perf_counter() - start)
             spread, driver = coordinator.report()[1][ANCHORED]["log_evidence_spread"], psutil.Process()
             working = [
-                own for own in driver.children(True) if own.name().startswith("ray::") and "IDLE" not in own.name()
+                each for each in driver.children(True) if each.name().startswith("ray::") and "IDLE" not in each.name()
             ]
-            megabytes = sum(own.memory_full_info().pss for own in (driver, *working)) >> 20
+            megabytes = sum(each.memory_full_info().pss for each in (driver, *working)) >> 20
         row(
             workers,
             f"{loss - truth:.6f}",
@@ -169,7 +185,7 @@ def actors(n_rows=10_000, width=50):
 
 if __name__ == "__main__":
     play(*sample("thin", 3000, 3, 0)[:2], hand_over=True, particles=16)  # compiles
-    for part in (small, hinge, default, overhead, woken, wide, growth, actors):
+    for part in (small, hinge, default, overhead, large, wide, growth, actors):
         if part.__name__ in (sys.argv[1:] or ["small", "hinge"]):
             part()
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")

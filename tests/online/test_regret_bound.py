@@ -11,14 +11,19 @@ from scipy.stats import ortho_group
 from sklearn.linear_model import LogisticRegression
 
 import slabagg
+from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
+from slabagg.experts.shard import LocalShards
 from slabagg.losses.hinge import HingeLoss
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.arrays import unnest
+from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.engine.reserve import build_reserve
 from slabagg.online.engine.running_bound import RunningBound
 from slabagg.online.engine.watch import Watch
+from slabagg.online.planning.plans import make_plan
+from slabagg.settings import Settings
 
 
 def new_watch(X, y, loss=LogisticLoss):
@@ -38,16 +43,18 @@ def lower_bounds(watch, X, y, losses, step=1):
 
 
 def staged_sample(seed, width, n_stages):
-    """In each stage every one of some random directions has a scale of its own, which may be zero."""
+    """In each stage every one of some random directions has a scale of its own, which may be zero.
+
+    The planted θ is large enough for the thinnest stage of each direction to matter.
+    """
     rng = np.random.default_rng(seed)
     scales = 10.0 ** -rng.choice([0, 0, 3, 6, 9], size=(n_stages, width))
-    sizes = rng.integers(50, 400, n_stages)
-    present = rng.random(scales.shape) < 0.8
-    Z = rng.normal(size=(sizes.sum(), width)) * np.repeat(scales * present, sizes, axis=0)
-    scores = Z @ (rng.normal(size=width) * 5 / scales.min(axis=0) ** rng.integers(0, 2, width).clip(rng.integers(2)))
-    order = [np.arange(len(Z)), np.argsort(np.abs(scores)), np.argsort(-np.abs(scores))][
-        rng.choice(3, p=[0.6, 0.2, 0.2])
-    ]
+    sizes = rng.integers(100, 300, n_stages)
+    is_present = rng.random(scales.shape) < 0.8
+    Z = rng.normal(size=(sizes.sum(), width)) * np.repeat(scales * is_present, sizes, axis=0)
+    scores = Z @ (5 * rng.normal(size=width) / scales.min(axis=0))
+    orders = [np.arange(len(Z)), np.argsort(np.abs(scores)), np.argsort(-np.abs(scores))]
+    order = orders[rng.choice(3, p=[0.6, 0.2, 0.2])]
     rotation = ortho_group.rvs(width, random_state=seed) if rng.random() < 0.7 else np.eye(width)
     y = np.where(rng.random(len(Z)) < expit(scores), 1.0, -1.0)
     return Z[order] @ rotation, y[order], scores[order]
@@ -58,11 +65,23 @@ def staged_sample(seed, width, n_stages):
 def test_as_scales_change_in_stages_the_figure_is_never_below_the_regret_and_the_bound_holds(seed, width, n_stages):
     X, y, scores = staged_sample(seed, width, n_stages)
     planted = -np.cumsum(log_expit(y * scores))
-    result = slabagg.run(X, y, drift=False)
-    assert result.summary["total_loss"] - planted[-1] < result.summary["regret_bound"]
-    # An even prediction calls for checks soonest, so the running bound is at work on most rows.
-    lower = lower_bounds(new_watch(X, y), X, y, np.full(len(y), np.log(2)))
-    assert np.all(lower <= planted + 1e-3)
+    plan = make_plan(ArrayRows(X, y), Settings())
+    coordinator, rounds = Coordinator(plan, LocalShards(plan.groups), in_order=True), Batch.of(0, X, y)
+    losses = np.empty(0)
+    for start in range(0, len(y), 20):
+        losses = np.r_[losses, coordinator.play(rounds.cut(start, start + 20)).loss]
+        count = coordinator.watch.labels
+        assert coordinator.watch.regret >= losses[:count].sum() - planted[count - 1] - 1e-3
+        for group in plan.groups:
+            if group.starts_asleep and group.woken:
+                assert group.woken.watch.lower <= planted[len(losses) - 1] + 1e-3
+    assert losses.sum() - planted[-1] < plan.loss.regret_bound(plan.dimension, 0.0)
+
+    # With one check, within the first stage, the running bound alone meets all the later ones.
+    watch = new_watch(X, y)
+    watch.follow(X[:90], y[:90], np.zeros(90))
+    watch.check(ArrayRows(X[:90], y[:90]))
+    assert np.all(lower_bounds(watch, X, y, np.zeros(len(y)))[90:] <= planted[90:] + 1e-3)
 
 
 def awkward_sample(kind, n_rows):
