@@ -10,7 +10,7 @@ from slabagg.experts.group import Diagnostics, Expert, Group
 from slabagg.numerics.arrays import Floats, State
 from slabagg.numerics.threads import one_blas_thread, threaded_map
 
-FEWEST_THREADED_ROUNDS = 512  # a shorter block does not repay starting threads
+LEAST_THREADED_WORK = 200_000  # rounds × features²: a lighter block does not repay starting threads
 
 
 class Answer(NamedTuple):
@@ -39,7 +39,8 @@ class Shard:
         """Pass on the mixture's weight if a review is due, then play the block."""
         with one_blas_thread():
             playing = {number: group for number, group in self.groups.items() if _prepare(group, review)}
-            mapping = threaded_map if len(block.y) >= FEWEST_THREADED_ROUNDS else map
+            work = len(block.y) * np.clip(block.design.n_features, 20, 256) ** 2
+            mapping = threaded_map if work >= LEAST_THREADED_WORK else map
             played = list(mapping(lambda group: group.play(block), playing.values()))
         votes: dict[str, Floats] = {}
         for group, group_votes in zip(playing.values(), played, strict=True):

@@ -1,4 +1,4 @@
-"""Anchored experts that wake on actors, which are lost before and after, and in a run that is resumed."""
+"""Anchored experts that wake on actors, which are then lost twice, and in a run that is resumed."""
 
 import pyarrow as pa
 import pytest
@@ -13,7 +13,7 @@ def test_lost_actors_and_a_resumption_change_nothing(cluster, tmp_path):
     data = write_files(pa.table({"a": X[:, 0], "b": X[:, 1], "label": y}), tmp_path / "data", 3)
     woken_at = play(data, tmp_path / "reference")["diagnostics"]["families"]["anchored"]["woken_at"]
     assert 20 < woken_at < 160
-    events = {woken_at - 10: cluster.kill_worker, woken_at + 1: cluster.kill_worker, 200: interrupt}
+    events = {woken_at + 4: cluster.kill_worker, woken_at + 16: cluster.kill_worker, 200: interrupt}
     with pytest.raises(KeyboardInterrupt):
         play(data, tmp_path / "out", events, workers=2, address=cluster.address)
     summary = play(data, tmp_path / "out", resume=True, workers=1, address=cluster.address)

@@ -19,8 +19,6 @@ from slabagg.losses.hinge import HingeLoss
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.arrays import unnest
 from slabagg.online.engine.coordinator import Coordinator
-from slabagg.online.engine.reserve import build_reserve
-from slabagg.online.engine.running_bound import RunningBound
 from slabagg.online.engine.watch import Watch
 from slabagg.online.planning.plans import make_plan
 from slabagg.settings import Settings
@@ -65,7 +63,9 @@ def staged_sample(seed, width, n_stages):
 def test_as_scales_change_in_stages_the_figure_is_never_below_the_regret_and_the_bound_holds(seed, width, n_stages):
     X, y, scores = staged_sample(seed, width, n_stages)
     planted = -np.cumsum(log_expit(y * scores))
-    plan = make_plan(ArrayRows(X, y), Settings())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("slabagg.experts.anchored.sleeping.WOKEN_GROUPS", 1)
+        plan = make_plan(ArrayRows(X, y), Settings())
     coordinator, rounds = Coordinator(plan, LocalShards(plan.groups), in_order=True), Batch.of(0, X, y)
     losses = np.empty(0)
     for start in range(0, len(y), 20):
@@ -135,18 +135,18 @@ def test_ordinary_rows_leave_the_experts_asleep_and_checks_read_few_of_them(kind
     X, y = awkward_sample(kind, 20_000)
     facts = slabagg.run(X, y).summary["diagnostics"]["families"]["anchored"]
     assert not facts["woken_at"] and facts["regret_checks"]
-    assert facts["rows_read_by_checks"] < (1 if kind in KINDS[:3] else 6) * len(y)
+    assert facts["rows_read_by_checks"] < (2 if kind in KINDS[:3] else 12) * len(y)
 
 
 def test_the_bound_is_under_the_least_loss_even_where_the_reserve_removes_a_large_residual():
-    """The multipliers come from a θ that is well off, and all rows are in the reserve, so the lemma is nearly tight."""
+    """New rows of one class pull the best θ well away, so the entropy's curvature is much of the bound."""
     X, y = awkward_sample("nothing", 3000)
-    rows = ArrayRows(X, y)
-    margins = y * LogisticRegression(C=1e6, tol=1e-9).fit(X, y).decision_function(X)
-    start = build_reserve(rows, Frame.of(rows, True), lambda c: expit(-margins[c.positions] - 0.3 * c.y), True)
-    least, bound = -log_expit(margins).sum(), RunningBound.starting_from(*start).evaluate()
-    excess = -log_expit(margins + 0.3 * y).sum() - least
-    assert excess > 10 and least - 4 * excess < bound < least
+    watch = new_watch(X, y)
+    watch.check(ArrayRows(X, y))
+    X, y = np.r_[X, np.zeros((96, 3))], np.r_[y, np.ones(96)]
+    bound = watch.bound.extend(X[3000:], y[3000:])[-1]
+    least = -log_expit(y * LogisticRegression(C=1e6, tol=1e-9).fit(X, y).decision_function(X)).sum()
+    assert least - 8 < bound < least
 
 
 def test_a_running_bound_continues_from_its_state_to_the_last_bit_under_pinned_keys():

@@ -16,7 +16,6 @@ from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
 
 MOST_CELLS = 2**21  # a larger design gives a sample of its rows as candidates
 FEWEST_ROWS_PER_COLUMN = 100  # in that sample
-LONGEST_ANCHOR_ENTRY = LARGEST_ENTRY
 ANCHOR_DESIGN_KEYS = (
     "intercept",
     "centre",

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import blas, cholesky, solve_triangular
 from scipy.special import entr, logit
 
 from slabagg.design.batch import Batch
@@ -61,6 +61,7 @@ class _SignedRows(NamedTuple):
 class _Curvature(NamedTuple):
     hessian: Floats
     total: float  # Σ a (1 - a)
+    residual: Floats
 
 
 class _ReserveSums(NamedTuple):
@@ -74,10 +75,13 @@ class _ReserveSums(NamedTuple):
 def build_reserve(
     past: Rows, frame: Frame, multipliers: Multipliers, is_logistic: bool
 ) -> tuple[Reserve, float, Floats] | None:
-    """Return the past as a reserve, with its value Σ φ(a) and its residual Σ a y u; or None if no row counts."""
+    """Return the past as a reserve, with its value Σ φ(a) and its residual Σ a y u; or None if no row counts.
+
+    The multipliers are first corrected by a Newton step, so those of a θ near the best one will do.
+    """
     scaling = _uncentred_where_possible(Scaling.of(frame))
     read = partial(_signed_rows, scaling, multipliers)
-    hessian, total_curvature = past.fold(lambda chunk: _measure_curvature(read(chunk)), add_fields)
+    hessian, total_curvature, residual = past.fold(lambda chunk: _measure_curvature(read(chunk)), add_fields)
     if not (np.isfinite(hessian).all() and hessian.any()):
         return None
     ridge = np.maximum(RESOLUTION * np.sqrt(hessian.diagonal()), EMPTY_COLUMN_RIDGE)
@@ -85,7 +89,9 @@ def build_reserve(
     # Solved for the columns of R⁻¹ and not for its rows, since only that keeps each null direction to its last digit.
     whitener = np.ascontiguousarray(solve_triangular(root, np.eye(len(root))).T)
     typical_length = math.sqrt(len(root) / total_curvature)  # since Σ a (1 - a) ‖u‖² is the dimension
-    sums = past.fold(lambda chunk: _measure_reserve(read(chunk), whitener, typical_length, is_logistic), add_fields)
+    step = whitener @ residual
+    measure = partial(_measure_reserve, whitener, step, typical_length, is_logistic)
+    sums = past.fold(lambda chunk: measure(read(chunk)), add_fields)
 
     # Along a direction that is only rounding, the ridge removes a residual as an average direction of the rows would.
     gram = sums.gram + sums.gram.trace() / len(root) * _gram((whitener * ridge).T)
@@ -99,7 +105,7 @@ def build_reserve(
         inverse_gram=inverse_gram,
         sketch=projections @ inverse_gram @ whitener,
         value_slopes=sums.value_slopes,
-        theta=sums.theta,
+        theta=sums.theta + step,
         typical_length=typical_length,
         n_rows=float(past.n_rows),
         is_logistic=is_logistic,
@@ -117,9 +123,13 @@ def _signed_rows(scaling: Scaling, multipliers: Multipliers, chunk: Batch) -> _S
     a = multipliers(chunk)
     rows = scaling.apply(chunk.X)
     counts = (a > 0) & (rows.halvings == 0)
-    signed = rows.Z[counts]
+    signed = rows.Z if counts.all() else rows.Z[counts]
     signed *= chunk.y[counts, None]
-    return _SignedRows(signed, np.minimum(a[counts], np.nextafter(1, 0)))
+    return _SignedRows(signed, _inside_unit(a[counts]))
+
+
+def _inside_unit(multipliers: Floats) -> Floats:
+    return np.clip(multipliers, np.finfo(float).tiny, np.nextafter(1, 0))
 
 
 def _gram(rows: Floats) -> Floats:
@@ -127,7 +137,7 @@ def _gram(rows: Floats) -> Floats:
 
 
 def _measure_curvature(rows: _SignedRows) -> _Curvature:
-    return _Curvature(_gram(rows.weighted()), float(rows.curvatures.sum()))
+    return _Curvature(_gram(rows.weighted()), float(rows.curvatures.sum()), rows.multipliers @ rows.Z)
 
 
 def _hessian_root(past: Rows, read: Callable[[Batch], _SignedRows], hessian: Floats, ridge: Floats) -> Floats:
@@ -144,15 +154,19 @@ def _joint_root(first: Floats, second: Floats) -> Floats:
     return qr_root(np.vstack([first, second]))
 
 
-def _measure_reserve(rows: _SignedRows, whitener: Floats, typical_length: float, is_logistic: bool) -> _ReserveSums:
-    a = rows.multipliers
-    U = rows.Z @ whitener.T
-    margins = -logit(a)
+def _measure_reserve(
+    whitener: Floats, step: Floats, typical_length: float, is_logistic: bool, rows: _SignedRows
+) -> _ReserveSums:
+    if not len(rows.Z):  # BLAS refuses an empty matrix
+        return _ReserveSums(0.0, 0 * step, 0 * whitener, 0 * step, 0 * step)
+    U = blas.dtrmm(1.0, whitener.T, rows.Z.T, trans_a=True).T
+    a = _inside_unit(rows.multipliers - rows.curvatures * (U @ step))
+    margins = -logit(rows.multipliers)
     lengths = np.sqrt(np.einsum("ij,ij->i", U, U))
     room = np.minimum(a, 1 - a) / np.maximum(lengths, typical_length)
     if is_logistic:
         value = (entr(a) + entr(1 - a)).sum()
-        slopes = margins
+        slopes = -logit(a)
     else:
         value = a.sum()
         slopes = np.ones(len(a))

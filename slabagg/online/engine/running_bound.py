@@ -9,7 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
+from slabagg.design.batch import Batch
 from slabagg.numerics.arrays import Floats, State, keyed, nest, unkeyed, unnest
 from slabagg.numerics.compiled import compiled, inlined
 from slabagg.numerics.givens import plain
@@ -73,6 +75,15 @@ class RunningBound:
         bounds = np.zeros(len(y))
         _extend(self.reserve, self.sums, plain(X), plain(y), np.empty((3, 1 + X.shape[1])), bounds)
         return bounds
+
+    def multipliers(self, chunk: Batch) -> Floats:
+        """Return the multipliers of labelled rows under the present estimate of the best θ."""
+        reserve = self.reserve
+        newton_step = self.sums.residual * reserve.n_rows / (reserve.n_rows + self.sums.n_rows[0])
+        theta = (self.sums.mean_theta + newton_step) @ reserve.whitener
+        slopes = theta[1:] * reserve.factors
+        scores = chunk.design.matvec(slopes) + (theta[0] * reserve.intercept - reserve.centre @ slopes)
+        return np.asarray(expit(-chunk.y * scores))
 
     def state(self) -> State:
         sums = keyed(RUNNING_KEYS, map(np.copy, self.sums))

@@ -45,11 +45,23 @@ class WakingWatch(Watch):
         first_label = self.labels
         while self._follow_until_due(labelled, losses, self.labels - first_label):
             rows = past(self.labels)
-            best = self.check(rows)
-            if self.headroom < 0 or self.rows_read > MOST_READS_PER_LABEL * self.labels:
-                return int(places[self.labels - first_label - 1]) + 1, self._wake(rows, best.loss)
+            if not self._passes_quick_check(rows):
+                best = self.check(rows)
+                if self.headroom < 0 or self._has_read_too_much:
+                    return int(places[self.labels - first_label - 1]) + 1, self._wake(rows, best.loss)
             self._plan_check()
         return None
+
+    @property
+    def _has_read_too_much(self) -> bool:
+        return self.rows_read > MOST_READS_PER_LABEL * self.labels
+
+    def _passes_quick_check(self, past: Rows) -> bool:
+        """Start the running bound again from its estimate of θ, with no search. Say if that shows a low regret."""
+        if self.bound is None or self._has_read_too_much:
+            return False
+        self.restart_bound(past, self.bound.multipliers)
+        return bool(self.regret < self.level(self.labels) / 2)
 
     def _follow_until_due(self, labelled: Batch, losses: Floats, start: int) -> bool:
         """Take in the rounds from `start` on, a chunk at a time since they are made dense. Say if a check fell due."""

@@ -21,7 +21,7 @@ from slabagg.numerics.threads import one_blas_thread
 from slabagg.online.certificate.descent import Minimum
 from slabagg.online.certificate.scaling import Scaling
 from slabagg.online.certificate.smooth import dual_point, search
-from slabagg.online.engine.reserve import build_reserve
+from slabagg.online.engine.reserve import Multipliers, build_reserve
 from slabagg.online.engine.running_bound import RunningBound
 
 # The level is LEVEL_SLOPE d log(e (1 + t/d)) + LEVEL_SLACK after t labels. Ordinary rows cost about half of that
@@ -110,19 +110,24 @@ class Watch(Stateful):
         with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
             theta = Scaling.of(self.frame).theta(self.coefficients if guess is None else guess)
             comparator, minimum = search(past, self.frame, LogisticLoss, 0.0, theta)
-            start = build_reserve(past, self.frame, partial(_multipliers, minimum), self.is_logistic)
+        if self.is_logistic:
+            self.lower = max(self.lower, comparator.lower)
+        self.restart_bound(past, partial(_multipliers, minimum))
+        assert comparator.coefficients is not None
+        self.coefficients = comparator.coefficients
+        return BestFit(self.coefficients[1:], comparator.upper)
+
+    def restart_bound(self, past: Rows, multipliers: Multipliers) -> None:
+        """Make all the rows taken in the reserve of a new running bound. This counts as a check."""
+        with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            start = build_reserve(past, self.frame, multipliers, self.is_logistic)
             self.bound = RunningBound.starting_from(*start) if start else None
-            if self.is_logistic:
-                self.lower = max(self.lower, comparator.lower)
             if self.bound:
                 self.lower = max(self.lower, self.bound.evaluate())
         self.checks += 1
         self.rows_read += past.n_rows
         self.checked_at = self.labels
         self.checked_regret = self.regret
-        assert comparator.coefficients is not None
-        self.coefficients = comparator.coefficients
-        return BestFit(self.coefficients[1:], comparator.upper)
 
     def state(self) -> State:
         return super().state() | nest("bound", self.bound.state() if self.bound else {})
