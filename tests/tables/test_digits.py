@@ -12,6 +12,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import slabagg
 from slabagg.places import Place
 from slabagg.tables.loading import from_arrays, open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
@@ -101,6 +102,18 @@ def test_long_numbers_are_noticed_late_in_a_text_file(tmp_path, monkeypatch, sta
 @pytest.mark.parametrize("width", [10**13, 10**17])
 def test_a_range_too_wide_to_resolve_is_named_as_rounded(width):
     assert learn({"a": LONG + WAIT * (width // 100), "b": WAIT}).rounded == ("a",)
+
+
+def test_coefficients_are_in_the_units_of_the_data_and_only_kept_digits_are_certified():
+    y = np.random.default_rng(2).random(100) < WAIT / 100
+    near, far = (slabagg.SlabClassifier().fit(column[:, None], y) for column in (WAIT, LONG))
+    np.testing.assert_allclose(far.predict_proba(LONG[:, None]), near.predict_proba(WAIT[:, None]), atol=1e-6)
+    intercept, slope = near.coefficients_["estimate"].to_pylist()
+    np.testing.assert_allclose(far.coefficients_["estimate"], [intercept - slope * START, slope], rtol=1e-5)
+
+    exact, kept = (slabagg.run(column[:, None], y).summary for column in (WAIT, LONG))
+    assert kept["certified"] and kept["comparator_loss"] == pytest.approx(exact["comparator_loss"], abs=0.01)
+    assert not slabagg.run((LONG + WAIT * 10**13)[:, None], y).summary["certified"]
 
 
 def test_a_long_response_or_sparse_entry_is_named_as_rounded():
