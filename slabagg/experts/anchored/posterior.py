@@ -141,8 +141,11 @@ class AnchoredPosterior(Stateful):
 
     def reseed(self, anchors: Ints, theta: Floats, signed: Floats) -> None:
         """Give half of the weight to one state, and refresh. Later labels decide between it and the rest."""
-        seed = (anchors, self.design.candidates[anchors] @ theta, theta)
-        self.particles = AnchoredParticles(*map(np.vstack, zip(seed, self.particles, strict=True)))
+        self.particles = AnchoredParticles(
+            np.vstack([anchors, self.particles.anchors]),
+            np.vstack([self.design.candidates[anchors] @ theta, self.particles.margins]),
+            np.vstack([theta, self.particles.theta]),
+        )
         self.weights = np.r_[1.0, self.weights] / 2
         self._refresh(signed, np.ones(len(signed)))
 
@@ -152,7 +155,8 @@ class AnchoredPosterior(Stateful):
             target = target._replace(axis=refined_axis(target, self.tuning, self.stream))
         n_chains, length = chain_shape(self.count, self.design.rank, len(signed))
         ancestors = resample(self.weights, n_chains, uniforms(self.stream, 1)[0])
-        starts = AnchoredParticles(*(field[ancestors] for field in self.particles))
+        anchors, margins, theta = self.particles
+        starts = AnchoredParticles(anchors[ancestors], margins[ancestors], theta[ancestors])
         self._start_blank(n_chains * length)
         moved = run_chains(target, self.tuning.effort(target), starts, self.particles, self.stream)
         self.tuning.adapt(moved)
