@@ -44,7 +44,9 @@ class Kernel:
 
     @cached_property
     def for_kernels(self) -> Any:
-        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True}
+        # Always inlined. A call would go to one copy in the process that compiles, and to another, which may round
+        # differently, in the processes that load the cache.
+        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True, "forceinline": True}
         return numba.njit(**options)(self.py_func)
 
     @property
@@ -71,8 +73,8 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a scalar helper into its callers, whose loops a call would keep from being vectorized."""
-    return cast(Function, Kernel(function, forceinline=True))
+    """Compile a helper that is meant for other kernels."""
+    return compiled(function)
 
 
 def compiled_strictly(function: Function) -> Function:
