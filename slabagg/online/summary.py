@@ -59,7 +59,7 @@ def conclude(session: Session, workers: int, started: float) -> Conclusion:
         fresh = None if plan.settings.sparsity else static_posterior(coordinator, session.forecaster.features)
         comparator, bound, remarks = _guarantee(session, fresh)
         comparator_losses, labels = _last_pass(session, comparator)
-        inference, estimates, importance = _estimates(session, fresh, comparator)
+        inference, estimates, importance = _estimates(session, comparator)
         model = RunModel(session, fresh, estimates, drifts=not labels.is_sorted)
         drift = _drift_facts(session, labels)
         intercept = plan.settings.intercept
@@ -162,7 +162,7 @@ def _last_pass(session: Session, comparator: Comparator) -> tuple[Floats, LabelS
     return session.dataset.fold(measure, lambda first, later: (first[0] + later[0], first[1].followed_by(later[1])))
 
 
-def _estimates(session: Session, fresh: StaticPosterior | None, comparator: Comparator) -> _Estimates:
+def _estimates(session: Session, comparator: Comparator) -> _Estimates:
     """Return the coefficients and intervals of this file's rows, whatever their order."""
     settings = replace(session.coordinator.plan.settings, curves=False)
     if settings.sparsity is not None:
@@ -170,10 +170,7 @@ def _estimates(session: Session, fresh: StaticPosterior | None, comparator: Comp
 
         fit = fit_sparse(session.dataset, settings)
         return _Estimates(infer(session.dataset, settings, fit.coefficients), fit.coefficients, fit.importance)
-    learned = None
-    if fresh:
-        learned = Coefficients(*(settings.margin * values for values in fresh.linear.coefficients()))
-    inference = infer(session.dataset, settings, learned, start=comparator.coefficients)
+    inference = infer(session.dataset, settings, start=comparator.coefficients)
     estimates = Coefficients(inference.intervals.estimate.ravel(), inference.intervals.sd.ravel())
     return _Estimates(inference, estimates, None)
 
