@@ -20,7 +20,7 @@ demo: .venv/.installed
 		'Open in a browser:' \
 		'  out/model/report.html      a fitted model: how well it predicts, and what matters' \
 		'  out/default/report.html    the same rows predicted one by one, with the certificate' \
-		'Then try your own table, or follow docs/tutorial.md:' \
+		'Then try your own table, or follow docs/fit.md:' \
 		'  $(BIN)/slabagg fit YOUR.csv --label COLUMN --out out/mine' \
 		'  $(BIN)/slabagg report out/mine'
 

@@ -1,5 +1,5 @@
 # An autoscaling cluster on AWS. It passes Ray's schema check, and has not been launched on a cloud.
-# First make the two instance profiles that docs/clusters.md describes. Then, from the root of the checkout:
+# First make the two instance profiles that docs/reference/clusters.md describes. Then, from the root of the checkout:
 #
 #   ray up cluster.yaml
 #   ray dashboard cluster.yaml &      # an SSH tunnel to the dashboard

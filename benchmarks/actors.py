@@ -1,4 +1,4 @@
-"""Two actors against one on an `enumerate` job, and the constants of the cost model in docs/clusters.md.
+"""Two actors against one on an `enumerate` job, and the constants of the cost model in docs/reference/clusters.md.
 
 python .ci/offline.py --if-possible .venv/bin/python benchmarks/actors.py [--rows N] [--features D]
 """

@@ -104,7 +104,7 @@ def write_large(folder: Path, rows: int) -> Path:
 
 
 def time_passes(scratch: Path, rows: int) -> None:
-    """The constants of the cost model in docs/clusters.md, as CPU times."""
+    """The constants of the cost model in docs/reference/clusters.md, as CPU times."""
     opened = partial(open_training, columns=Columns("label"), text=TextOptions(), regression=False)
     rows = min(rows, 4 * FILE_ROWS)
     data = str(write_large(scratch / "passes", rows))

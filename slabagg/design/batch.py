@@ -208,10 +208,6 @@ class Batch(NamedTuple):
         batch = self if self.weight is None else self.where(self.weight > 0)
         return batch._replace(y=np.full(len(batch.y), np.nan), offset=None)
 
-    def every(self, stride: int) -> "Batch":
-        """Copy the rows whose position is a multiple of `stride`."""
-        return self.take(self.positions % stride == 0)
-
 
 # Unsigned indices spare each access numba's test for a negative one, which would take most of the time.
 @compiled

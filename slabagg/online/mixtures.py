@@ -1,6 +1,6 @@
 """Mixing a rival's predictions into a base's, so that the total loss never exceeds the base's by more than a constant.
 
-Whatever bounds the base's regret therefore bounds the mixture's, with that constant added: see docs/drift.md.
+Whatever bounds the base's regret therefore bounds the mixture's, with that constant added: see docs/reference/drift.md.
 """
 
 import math

@@ -31,7 +31,7 @@ def test_the_dashboard_listens_on_loopback(config):
 
 
 def test_every_node_names_an_image_and_a_profile_that_the_manual_describes(config):
-    manual = (ROOT / "docs/clusters.md").read_text()
+    manual = (ROOT / "docs/reference/clusters.md").read_text()
     for node in config["available_node_types"].values():
         assert node["node_config"]["ImageId"]
         assert f"| `{node['node_config']['IamInstanceProfile']['Name']}` |" in manual

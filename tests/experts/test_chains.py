@@ -1,4 +1,4 @@
-"""Metropolis-Hastings against sums over every expert, under the prior that docs/sampled-slabs.md writes down."""
+"""Metropolis-Hastings against sums over every expert, under the prior that docs/proofs/sampled-slabs.md writes down."""
 
 from collections import Counter
 from functools import cache

@@ -1,4 +1,4 @@
-"""What a model loses without each column, measured on a sample of the rows. docs/intervals.md defines each finding."""
+"""What a model loses without each column, measured on a sample of the rows. docs/reference/intervals.md defines each finding."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""Experts whose coefficients move, laid over the static predictions. docs/drift.md has the method."""
+"""Experts whose coefficients move, laid over the static predictions. docs/reference/drift.md has the method."""

@@ -1,4 +1,4 @@
-"""A lower bound on the least loss of any θ on the rows so far, kept up at O(d) a row. See docs/default-bound.md.
+"""A lower bound on the least loss of any θ on the rows so far, kept up at O(d) a row. See docs/proofs/default-bound.md.
 
 Each new row gets the multiplier a = σ(-y ⟨u, θ⟩), which adds φ(a) to the value and a y u to the residual g. Whenever
 the reserve can remove g, the value less the cost of that is a bound. It is one for any θ, so θ is free to be steered:

@@ -1,4 +1,4 @@
-"""The watch: an upper bound on a forecaster's regret so far, from past labels only. See docs/default-bound.md.
+"""The watch: an upper bound on a forecaster's regret so far, from past labels only. See docs/proofs/default-bound.md.
 
 The figure is the forecaster's loss less a lower bound on the least loss of any θ. A check finds that least loss, at the
 cost of several passes over the past, and starts a running bound. The next check is due at the label that takes the

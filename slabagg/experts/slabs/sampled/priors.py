@@ -1,4 +1,4 @@
-"""The prior over slab-experts, and proposals for it. docs/sampled-slabs.md has the bound that it gives.
+"""The prior over slab-experts, and proposals for it. docs/proofs/sampled-slabs.md has the bound that it gives.
 
 Draw d rows S with replacement, and standard normal margins z for them. The hyperplane's normal is w ∝ X_S⁻¹ z, so
 where rows crowd toward a hyperplane, so do the draws. The slab holds the k rows nearest to it, with k uniform on 0 … T.
