@@ -1,4 +1,4 @@
-"""The folder OUT.checkpoint, from which an interrupted command goes on. docs/reference/clusters.md describes its format."""
+"""The folder OUT.checkpoint, from which an interrupted command goes on. docs/reference/clusters.md has its format."""
 
 import json
 import logging

@@ -1,1 +1,1 @@
-"""Estimates and 95% intervals for the coefficients, computed apart from any predictor. See docs/reference/intervals.md."""
+"""Estimates and 95% intervals for the coefficients, apart from any predictor. See docs/reference/intervals.md."""

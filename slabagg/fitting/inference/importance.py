@@ -1,4 +1,4 @@
-"""What a model loses without each column, measured on a sample of the rows. docs/reference/intervals.md defines each finding."""
+"""What a model loses without each column, measured on a sample of the rows. See docs/reference/intervals.md."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""`slabagg export`: a model as a formula over typed columns, written as SQL or as ONNX. See docs/reference/export.md."""
+"""`slabagg export`: a model as a formula over typed columns, in SQL or ONNX. See docs/reference/export.md."""

@@ -13,7 +13,7 @@ from slabagg.online.drift.kernels import FIRST_SLOPE_SLOT, GAIN_SLOT, LEVEL_SLOT
 from slabagg.online.links import ScoreLink
 
 # For the level, the gain and the slopes in turn: the labels that halve a mean, and the prior variance in squared
-# log-odds. A row's slopes share theirs. Chosen on six real tables in the order of time, which docs/reference/drift.md names.
+# log-odds. A row's slopes share theirs. Chosen on six real tables in the order of time: see docs/reference/drift.md.
 DRIFT_RUNGS = (
     (10, 1, 100_000, 0.3, 10_000, 0.3),
     (10, 4, 3000, 0.3, 100, 10),

@@ -1,4 +1,4 @@
-"""The reserve: past rows whose multipliers can be moved to make a dual point feasible. See docs/proofs/default-bound.md.
+"""The reserve: past rows whose multipliers can move to make a dual point feasible. See docs/proofs/default-bound.md.
 
 A dual point gives each row a multiplier a in [0, 1]. For a row u in whitened coordinates, let c = min(a, 1 - a) and
 n = max(‖u‖, r), where r is a typical length. Let G = Σ c u uᵀ / n over the reserve. For a residual g and δ = G⁻¹g, the

@@ -75,9 +75,9 @@ class WakingWatch(Watch):
     def _plan_check(self) -> None:
         """Plan an early check whose reserve lasts to the end on ordinary rows, since a late check reads them all.
 
-        A reserve of m rows lasts for about 50 m rows, and at most for about 10 m² / d².
+        A reserve of m rows lasts for about 50 m rows, and at most for about 3 m² / d².
         """
-        enough = int(max(self.rows.n_rows / 32, self.frame.rank * math.sqrt(self.rows.n_rows) / 3))
+        enough = int(max(self.rows.n_rows / 32, self.frame.rank * math.sqrt(self.rows.n_rows / 3)))
         self.planned_check = enough if 2 * self.labels < enough < self.rows.n_rows / 4 else 0
 
     def _wake(self, past: Rows, best_loss: float) -> Waking:
