@@ -38,6 +38,7 @@ def in_a_copy(version, tmp_path, monkeypatch):
 def assert_answers(file, case):
     table = pq.read_table(file)
     answers = table[next(name for name in table.column_names if name.startswith("p_") or name == "prediction")]
+    answers = answers[-len(case["answers"]) :] if "total_loss" in case else answers  # a long run keeps its last
     np.testing.assert_allclose(answers, case["answers"], rtol=0, atol=case["tolerance"])
 
 

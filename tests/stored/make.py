@@ -62,10 +62,11 @@ RUNS = {
     "late": (f"{CLASSES} --labels-every 7", 0.02),
     "after": (f"{CLASSES} --after results/default", 0.02),
     "drift": (DRIFTING, 0.02),
+    "blocks": ("long.parquet --label label", 0.02),
     "woken": ("crowded.parquet --label label", 1.0),
 }
-# The row at which a run is interrupted, where that is not 20. By then the filters, or the anchored experts, are awake.
-ROWS_DONE = {"drift": 400, "woken": 800}
+# The row at which a run is interrupted, where that is not 20. By then what the case is named for has begun.
+ROWS_DONE = {"drift": 400, "blocks": 4800, "woken": 800}
 FITS = {"squared": (RESPONSE.replace("data.csv", "data.parquet"), 1e-6)}
 
 
@@ -95,6 +96,9 @@ def write_tables():
     waves = 4 * np.sin(np.arange(480) / 20) + random.logistic(size=480) > 0
     drifting = table.select(["dose", "site"]).take(np.arange(480) % n)
     pq.write_table(drifting.append_column("label", pa.array(waves)), "drifting.parquet")
+    X = random.integers(-3, 4, (4830, 8), np.int8)
+    columns = {f"x{j}": column for j, column in enumerate(X.T)}
+    pq.write_table(pa.table(columns | {"label": X[:, 0] > random.logistic(size=len(X))}), "long.parquet")
     X, y, _ = crowded_sample(900, 2)
     pq.write_table(pa.table({"a": X[:, 0], "b": X[:, 1], "label": y}), "crowded.parquet")
 
@@ -125,7 +129,7 @@ def interrupt(command, flags, out, rows_done):
         return replace(make_plan(*arguments), block_rows=rows_done // 5)
 
     with (
-        saving_every(5 if command == "run" else 11),
+        saving_every(5 if command == "run" else 4),
         patch.object(Checkpoint, "save", save_then_stop),
         patch("slabagg.online.to_folder.make_plan", plan_small_blocks),
     ):
@@ -143,6 +147,7 @@ def case(section, name, flags):
     entry = {"answers": answers(f"{whole}/rounds.parquet") if command == "run" else predictions(whole)}
     if section == "runs":
         entry["rows_done"] = rows_done
+        entry["answers"] = entry["answers"][-100:]
         entry["total_loss"] = json.loads(Path(whole, "summary.json").read_text())["total_loss"]
     if section == "results":
         entry["predictions"] = predictions(whole)
