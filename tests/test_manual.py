@@ -1,5 +1,6 @@
 """The examples in the README and in docs/ work as they are written."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -11,7 +12,7 @@ from commands import run_command
 from slabagg.cli import slabagg
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
@@ -28,7 +29,7 @@ def parse(words):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names, checked = {}, 0
     for language, text in blocks(page):
@@ -42,16 +43,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 continue
             assert run_command(*shlex.split(line)) == 0, line
     assert checked
-    if page.name == "tutorial.md":
-        check_what_the_tutorial_says()
-
-
-def check_what_the_tutorial_says():
-    found = {row["name"]: row for row in csv.read_csv("coefficients.csv").to_pylist()}
-    assert 0 < found["calls"]["low"] < 0.4 < found["calls"]["high"]
-    assert found["region=south"]["low"] < 0 < found["region=south"]["high"] and "bill is missing" in found
-    assert csv.read_csv("predictions.csv").column_names == ["row", "customer", "p_positive", "prediction"]
-    assert Path("model/report.html").exists()
+    printed = capsys.readouterr().out
+    shown = [line for language, text in blocks(page) if language == "console" for line in text.splitlines()]
+    assert [line for line in shown if not line.startswith(("$", "…")) and line not in printed] == []
+    if page.name == "fit.md":
+        assert csv.read_csv("predictions.csv").column_names == ["row", "island", "p_positive", "prediction"]
+    if page.name == "sequence.md":
+        summary = json.loads(Path("monday/summary.json").read_text())
+        assert summary["diagnostics"]["drift"]["mattered"] and summary["regret"] < 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

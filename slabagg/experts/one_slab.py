@@ -80,7 +80,7 @@ class RetiringSlab(OneSlab):
         return super().play(block)
 
     def review(self, total_log_weight: float) -> None:
-        if total_log_weight - self.log_weight > max(RETIRING_DEFICIT, self._level(self._filter.n_labels)):
+        if total_log_weight - self.log_weight > max(RETIRING_DEFICIT, float(self._level(self._filter.n_labels))):
             self.log_weight = -np.inf
 
     def experts(self) -> list[Expert]:

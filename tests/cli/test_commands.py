@@ -13,8 +13,8 @@ from quadrature import logistic_sample
 import slabagg
 
 SUMMARY_KEYS = (
-    "format_version rows dimension loss method prior sampler workers seed n_experts total_loss log_evidence "
-    "comparator_loss baseline_loss regret regret_bound certified seconds diagnostics"
+    "format_version rows dimension loss method prior sampler workers seed n_experts total_loss static_loss "
+    "log_evidence comparator_loss baseline_loss regret regret_bound certified seconds diagnostics"
 )
 
 

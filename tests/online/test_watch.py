@@ -105,7 +105,7 @@ def test_a_learner_that_takes_rows_in_its_own_order_wakes_them_as_a_run_in_that_
         loss -= np.log(learner.predict_proba_one(x)[label > 0])
         learner.learn_one(x, label)
     result = slabagg.run(X[order], y[order])
-    assert learner._forecaster.coordinator.watch.woken_at == facts_of(result)["woken_at"]
+    assert learner._player.forecaster.coordinator.watch.woken_at == facts_of(result)["woken_at"]
     assert loss == pytest.approx(result.summary["total_loss"], abs=8)
 
 
@@ -135,9 +135,9 @@ def test_a_state_of_format_2_goes_on_under_the_watch(whole, offset):
 
 def test_the_experts_wake_rather_than_let_checks_cost_too_much(monkeypatch, one_group):
     X, y = logistic_sample(0, 300, [1.0, -2.0])
-    monkeypatch.setattr("slabagg.online.engine.waking.MOST_READS_PER_LABEL", 1)
+    monkeypatch.setattr("slabagg.online.engine.waking.MOST_READS_PER_LABEL", 0.5)
     facts = facts_of(slabagg.run(X, y))
-    assert facts["regret_checks"] <= 3 and "too costly" in facts["headline"]
+    assert facts["regret_checks"] == 1 and "too costly" in facts["headline"]
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ cost of several passes over the past, and starts a running bound. The next check
 figure over the level, which no cut into blocks moves. Once the regret itself is high, the limit lies that much higher.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -140,7 +140,13 @@ class Watch(Stateful):
 
 def watch_for_group(loss: MarginLoss, rank: int) -> Watch:
     """Return a watch for a group of anchored experts, whose rows are scaled already and hold their constant."""
-    return Watch(Frame.as_given(rank, False, loss.n_rows), loss)
+    return Watch(_shared_frame(rank, loss.n_rows), loss)
+
+
+@lru_cache(maxsize=1)
+def _shared_frame(rank: int, n_rows: int) -> Frame:
+    """Return one frame for all groups, so that a shard is sent its d × d matrices once."""
+    return Frame.as_given(rank, False, n_rows)
 
 
 def _multipliers(minimum: Minimum, chunk: Batch) -> Floats:
