@@ -4,6 +4,7 @@ Each row pulls on the mode's intercept and slopes by its gradient g. If the orde
 of rows are independent. So this is a score test, of whether each stretch has coefficients of its own.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +12,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import Rows
+from slabagg.design.rows import ENTRIES_PER_TASK, Rows, consecutive_runs
 from slabagg.design.standardization import LARGE_ENTRY
 from slabagg.fitting.solver.learner import LearnedMode, scores_with_offset
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
 from slabagg.models.affine import LinearScore
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.threads import threaded_map
 
 TESTED_ROWS = 8192  # about, evenly spaced
 TESTED_PARAMETERS = 20
@@ -75,14 +77,22 @@ def _sampled_pulls(rows: Rows, mode: LearnedMode) -> tuple[Floats, Floats]:
     parts = np.unique(np.linspace(0, rows.n_parts - 1, TESTED_STRETCHES).round().astype(int)).tolist()
     # An odd stride takes both rows of the pairs that grouped outcomes come in.
     stride = (rows.n_rows * len(parts) // rows.n_parts // TESTED_ROWS) | 1
-    measured = list(rows.mapper.map(partial(_measure_part, rows, parts, stride, _Probe.of(mode)), len(parts)))
-    return np.concatenate([pulls for pulls, _ in measured]), np.concatenate([y for _, y in measured])
+    return _joined(rows.mapper.map(partial(_measure_part, rows, parts, stride, _Probe.of(mode)), len(parts)))
 
 
 def _measure_part(rows: Rows, parts: list[int], stride: int, probe: _Probe, index: int) -> tuple[Floats, Floats]:
-    spaced = [chunk.take(slice(-chunk.positions[0] % stride, None, stride)) for chunk in rows.part(parts[index])]
-    batch = Batch.stacked(spaced).labelled()
-    return probe.pulls(batch), batch.y
+    def measure(chunks: list[Batch]) -> tuple[Floats, Floats]:
+        spaced = [chunk.take(slice(-chunk.positions[0] % stride, None, stride)) for chunk in chunks]
+        batch = Batch.stacked(spaced).labelled()
+        return probe.pulls(batch), batch.y
+
+    runs = consecutive_runs(rows.part(parts[index]), stride * ENTRIES_PER_TASK)
+    return _joined(threaded_map(measure, runs))
+
+
+def _joined(measured: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    pulls, labels = zip(*measured, strict=True)
+    return np.concatenate(pulls), np.concatenate(labels)
 
 
 def _is_sorted(y: Floats, likelihood: ScoreLikelihood) -> bool:

@@ -207,7 +207,7 @@ class _Search:
         else:
             trusted_size = self.tolerance / LARGEST_DRIFT**2 * self.prior.dispersion
             self._descend(newton.posterior, round(objective.hessian_passes), min(trusted_size, newton.size / 100))
-            if self._drift(self.here.theta) > LARGEST_DRIFT / 2:
+            if self._drift(self.here.theta) > LARGEST_DRIFT:
                 self.renew_hessian()
 
     def descend_roughly(self, hessian: Hessian, most_steps: int) -> tuple[LaplacePosterior, int]:

@@ -6,13 +6,13 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.tables import arrow, spellings
 from slabagg.tables.cells import NANOSECONDS_A_DAY, days
 from slabagg.tables.readers.source import Slice
 from slabagg.tables.schema.columns import Style
 from slabagg.tables.schema.keys import tidy
-from slabagg.tables.schema.statistics import CACHED_CELLS
 from slabagg.tables.schema.units import split_units
 
 
@@ -45,7 +45,7 @@ class Notation:
         if not names:
             return X
         columns = [self.numbers(slice_, name) for name in names]
-        step = max(CACHED_CELLS // len(names), 512)
+        step = max(CELLS_PER_CHUNK // len(names), 512)
         for first in range(0, slice_.size, step):
             X[first : first + step] = np.array([column[first : first + step] for column in columns]).T
         return X

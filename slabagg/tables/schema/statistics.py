@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slabagg.design.moments import reduce_columns
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.design.sample import hash_rows, lowest_distinct
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Floats, Ints
 
 SAMPLE_CELLS = 2**20
 MOST_SAMPLE_ROWS = 2048
-CACHED_CELLS = 2**16  # a block that stays in cache
 
 CellNamer = Callable[[int, int], str]  # names a row and a column, for a message
 
@@ -47,7 +47,7 @@ class NumberStatistics(NamedTuple):
         gap_weights = np.zeros(X.shape[1])
         low, high = np.full((2, X.shape[1]), np.nan)
         keys = np.empty(len(X), np.uint64)
-        step = max(CACHED_CELLS // X.shape[1], 1)
+        step = max(CELLS_PER_CHUNK // X.shape[1], 1)
         for first in range(0, len(X), step):
             rows = slice(first, first + step)
             block = X[rows]
@@ -76,11 +76,12 @@ class NumberStatistics(NamedTuple):
 
     def medians(self) -> Floats:
         """Return each column's median in the sample, which is all rows of a small table; or 0 if it has no value."""
-        order = np.argsort(self.sample, axis=0)
-        values = np.take_along_axis(self.sample, order, axis=0)
-        below = np.cumsum(np.where(np.isnan(values), 0.0, self.weights[order]), axis=0)
-        middle = np.argmax(2 * below >= below[-1], axis=0)
-        return np.nan_to_num(values[middle, np.arange(values.shape[1])])
+        columns = np.ascontiguousarray(self.sample.T)  # a contiguous row sorts several times as fast
+        order = np.argsort(columns, axis=1)
+        values = np.take_along_axis(columns, order, axis=1)
+        below = np.cumsum(np.where(np.isnan(values), 0.0, self.weights[order]), axis=1)
+        middle = np.argmax(2 * below >= below[:, -1:], axis=1)
+        return np.nan_to_num(values[np.arange(len(values)), middle])
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return each column's mean and standard deviation in the sample."""
