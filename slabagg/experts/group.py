@@ -9,8 +9,6 @@ from slabagg.numerics.arrays import Floats
 
 Diagnostics = dict[str, Any]
 
-RETIRING_DEFICIT = 100.0  # nats behind the mixture, within which no Gaussian group retires for trailing
-
 
 class Expert(NamedTuple):
     """One row of experts.parquet. The lists of rows are given only for a group's leading experts."""

@@ -10,7 +10,7 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.whitening import whiten
-from slabagg.experts.group import RETIRING_DEFICIT, Expert, Group
+from slabagg.experts.group import Expert, Group
 from slabagg.experts.samplers.diagnostics import describe_sampling
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
 from slabagg.experts.samplers.gaussian.rungs import Rungs
@@ -19,8 +19,6 @@ from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
 
 PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
-
-Level = Callable[[int], Floats]  # the regret that is tolerated after so many labels
 
 
 def paper_alpha(n_rows: float) -> float:
@@ -61,38 +59,11 @@ class OneSlab(Group):
         return describe_sampling(self.sampler.tallies())
 
 
-class RetiringSlab(OneSlab):
-    """The full slab of a watched run, which retires once it trails the mixture by more than the watch tolerates.
-
-    It could then lead only after the run's regret had grown by as much, and that wakes the anchored experts.
-    """
-
-    def __init__(
-        self, sampler: GaussianSampler, coordinates: Callable[[Batch], Floats], mass: float, level: Level
-    ) -> None:
-        super().__init__(sampler, coordinates, mass)
-        self._filter = sampler
-        self._level = level
-
-    def play(self, block: Batch) -> Floats:
-        if self.log_weight == -np.inf:
-            return np.full((len(block.y), 2), -np.inf)
-        return super().play(block)
-
-    def review(self, total_log_weight: float) -> None:
-        if total_log_weight - self.log_weight > max(RETIRING_DEFICIT, float(self._level(self._filter.n_labels))):
-            self.log_weight = -np.inf
-
-    def experts(self) -> list[Expert]:
-        return super().experts() if self.log_weight > -np.inf else []
-
-
-def gaussian_full_slab(kind: LossKind, frame: Frame, mass: float, level: Level | None = None) -> OneSlab:
-    """Make the full slab under the paper's prior, in Gaussian form. `level` is that of the run's watch, if any."""
+def gaussian_full_slab(kind: LossKind, frame: Frame, mass: float) -> OneSlab:
+    """Make the full slab under the paper's prior, in Gaussian form."""
     matrix = frame.basis @ prior_shape(frame.gram, paper_alpha(frame.n_rows))
     sampler = GaussianSampler(kind, Rungs.standard(frame.rank), matrix)
-    coordinates = standardized(frame, LONGEST_ENTRY)
-    return RetiringSlab(sampler, coordinates, mass, level) if level else OneSlab(sampler, coordinates, mass)
+    return OneSlab(sampler, standardized(frame, LONGEST_ENTRY), mass)
 
 
 def standardized(frame: Frame, longest_entry: float) -> Callable[[Batch], Floats]:

@@ -58,12 +58,13 @@ def plan_classification(rows: Rows, settings: Settings) -> Plan:
     method, reason = choose_method(rows, frame, settings)
     is_watched = method == "full" and frame.rank > 0 and _leaves_the_choice(settings)
     settings = replace(settings, method=method, sampler=choose_sampler(method, settings))
-    watch = WakingWatch(rows, frame, loss) if is_watched else None
-    groups = _awake_groups(rows, frame, settings, loss, watch)
-    if watch:
+    groups = _awake_groups(rows, frame, settings, loss, 1 - SLEEPING_SHARE if is_watched else 1.0)
+    watch = None
+    if is_watched:
         # Under the hinge loss the Gaussian form would cost the theorem a factor, so the chains never hand over.
         new_watch = partial(watch_for_group, loss)
         groups += sleeping_groups(rows, frame.rank, settings, SLEEPING_SHARE, new_watch, loss.gives_probabilities)
+        watch = WakingWatch(rows, frame, loss)
     theorem = partial(against_every_theta, loss, frame)
     return Plan(settings, reason, frame.rank, loss, theorem, groups, _block_rows(settings), [], MERGES, watch)
 
@@ -88,17 +89,11 @@ def _block_rows(settings: Settings) -> int:
     return FAST_BLOCK_ROWS if settings.method == "full" and settings.sampler == "gaussian" else SLOW_BLOCK_ROWS
 
 
-def _awake_groups(
-    rows: Rows, frame: Frame, settings: Settings, loss: MarginLoss, watch: WakingWatch | None
-) -> list[Group]:
+def _awake_groups(rows: Rows, frame: Frame, settings: Settings, loss: MarginLoss, mass: float) -> list[Group]:
     """Return the slab-experts, and under the adaptive prior the ladder too, which shares half the mass with rungs."""
     if settings.prior != "adaptive":
-        return _slab_groups(rows, frame, settings, loss, 1.0)
-    mass = 1 - SLEEPING_SHARE if watch else 1.0
-    if watch and settings.sampler == "gaussian":
-        slabs: list[Group] = [gaussian_full_slab(kernels.KINDS[settings.loss], frame, mass / 2, watch.level)]
-    else:
-        slabs = _slab_groups(rows, frame, settings, loss, mass / 2)
+        return _slab_groups(rows, frame, settings, loss, mass)
+    slabs = _slab_groups(rows, frame, settings, loss, mass / 2)
     rungs, ladder_mass = scale_rungs(rows, settings, loss, mass / 2)
     return [*slabs, Ladder(kernels.KINDS[settings.loss], frame, ladder_mass), *rungs]
 
