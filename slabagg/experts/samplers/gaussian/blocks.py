@@ -241,14 +241,14 @@ def _filter_in_blocks(
         else:
             # Systematic sampling: a row is drawn when the running sum of precision passes a whole interval.
             share = variance * curvature / ratio / interval
-            before = tallies[BlockTally.PRECISION]
-            tallies[BlockTally.PRECISION] += share
+            before = tallies[BlockTally.PRECISION.value]
+            tallies[BlockTally.PRECISION.value] += share
             if math.floor(before + share) > before:
                 weight = math.sqrt(curvature / ratio / share if share < 1 else curvature / ratio)
-                slot = np.int64(tallies[BlockTally.SAMPLE_LENGTH])
+                slot = np.int64(tallies[BlockTally.SAMPLE_LENGTH.value])
                 for j in range(width):
                     sample[slot, j] = weight * z[j]
-                tallies[BlockTally.SAMPLE_LENGTH] += 1
+                tallies[BlockTally.SAMPLE_LENGTH.value] += 1
 
             for j in range(width):
                 gradient[j] += slope * z[j]
@@ -257,11 +257,11 @@ def _filter_in_blocks(
                 projected_gradient[k] += slope * scores[1 + k]
             for k in range(PROJECTIONS):
                 decrement += projected_gradient[k] * projected_gradient[k]
-            tallies[BlockTally.BLOCK_LENGTH] += 1
-            tallies[BlockTally.BLOCK_SQUARES] += slope * slope * estimated
+            tallies[BlockTally.BLOCK_LENGTH.value] += 1
+            tallies[BlockTally.BLOCK_SQUARES.value] += slope * slope * estimated
             if (
-                tallies[BlockTally.BLOCK_LENGTH] >= rank
-                or decrement > SURPRISE_RATIO * tallies[BlockTally.BLOCK_SQUARES]
+                tallies[BlockTally.BLOCK_LENGTH.value] >= rank
+                or decrement > SURPRISE_RATIO * tallies[BlockTally.BLOCK_SQUARES.value]
             ):
                 _project_row(gradient, matrix, mean, root, u, image, direction)
                 for j in range(rank):
@@ -271,10 +271,10 @@ def _filter_in_blocks(
                     gradient[j] = 0.0
                 for k in range(PROJECTIONS):
                     projected_gradient[k] = 0.0
-                tallies[BlockTally.BLOCK_LENGTH] = 0.0
-                tallies[BlockTally.BLOCK_SQUARES] = 0.0
+                tallies[BlockTally.BLOCK_LENGTH.value] = 0.0
+                tallies[BlockTally.BLOCK_SQUARES.value] = 0.0
 
         excess_loss = next_excess_loss(excess_loss, -log_mass)
-        if excess_loss > MOST_EXCESS_LOSS or tallies[BlockTally.PRECISION] >= len(sample):
+        if excess_loss > MOST_EXCESS_LOSS or tallies[BlockTally.PRECISION.value] >= len(sample):
             return t + 1, excess_loss
     return len(y), excess_loss

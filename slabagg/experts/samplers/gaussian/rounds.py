@@ -15,7 +15,7 @@ MOST_EXCESS_LOSS = 8.0
 
 
 class RoundField(IntEnum):
-    """The columns of what is recorded of each round. They start at zero."""
+    """The columns of what is recorded of each round. They start at zero. Older numba indexes only by `.value`."""
 
     NEGATIVE_VOTE = 0
     POSITIVE_VOTE = 1
@@ -44,8 +44,8 @@ def _add_votes(
     share = 0.0
     for r in range(len(readouts)):
         against, favour = kernels.mean_votes(kind, centre, readouts[r] * variance)
-        record[RoundField.NEGATIVE_VOTE] += weights[r] * against
-        record[RoundField.POSITIVE_VOTE] += weights[r] * favour
+        record[RoundField.NEGATIVE_VOTE.value] += weights[r] * against
+        record[RoundField.POSITIVE_VOTE.value] += weights[r] * favour
         share += weights[r]
         if label > 0:
             weights[r] *= kernels.issued_factor(kind, favour, against)
@@ -53,7 +53,7 @@ def _add_votes(
             weights[r] *= kernels.issued_factor(kind, against, favour)
         if not weights[r] >= LEAST_WEIGHT:
             weights[r] = LEAST_WEIGHT
-        record[RoundField.WEIGHT_FACTOR] += weights[r]
+        record[RoundField.WEIGHT_FACTOR.value] += weights[r]
     return share
 
 
@@ -71,9 +71,9 @@ def record_votes(
     for t in range(len(centres)):
         _add_votes(kind, centres[t], variances[t], y[t], weights, readouts, records[t])
         if math.isnan(y[t]):
-            records[t, RoundField.WEIGHT_FACTOR] = 1.0
+            records[t, RoundField.WEIGHT_FACTOR.value] = 1.0
         for r in range(len(readouts)):
-            weights[r] /= records[t, RoundField.WEIGHT_FACTOR]
+            weights[r] /= records[t, RoundField.WEIGHT_FACTOR.value]
 
 
 @compiled
@@ -107,14 +107,14 @@ def filter_rounds(
             shift(means[k], roots[k], image, direction, label * slope, curvature / (1 + math.sqrt(ratio)))
             sites[t, k, 0] = curvature / ratio
             sites[t, k, 1] = (slope + curvature * label * centre) / ratio
-            records[t, RoundField.INFORMATION] = variance * (curvature + slope * slope)
+            records[t, RoundField.INFORMATION.value] = variance * (curvature + slope * slope)
             log_loss -= share * log_mass
         if math.isnan(label):
-            records[t, RoundField.WEIGHT_FACTOR] = 1.0
+            records[t, RoundField.WEIGHT_FACTOR.value] = 1.0
             continue
         for k in range(len(means)):
             for r in range(len(readouts)):
-                weights[k, r] /= records[t, RoundField.WEIGHT_FACTOR]
+                weights[k, r] /= records[t, RoundField.WEIGHT_FACTOR.value]
         excess_loss = next_excess_loss(excess_loss, log_loss)
         if excess_loss > MOST_EXCESS_LOSS:
             return t + 1, excess_loss
