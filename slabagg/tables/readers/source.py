@@ -19,7 +19,8 @@ from slabagg.tables import arrow
 from slabagg.tables.cells import fold, listed, shown
 
 CELLS_PER_SLICE = 2**20
-FEWEST_SLICE_ROWS, MOST_SLICE_ROWS = 256, 2**16
+FEWEST_SLICE_ROWS = 256
+MOST_SLICE_ROWS = 2**16
 
 
 class Slice(NamedTuple):
