@@ -8,7 +8,6 @@ import numpy as np
 
 from slabagg.design.batch import Batch, Design
 from slabagg.design.rows import Rows
-from slabagg.design.sums import fold_runs
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
 
 PIECES = 8
@@ -38,7 +37,7 @@ class Curves(NamedTuple):
         ramps: list[tuple[int, float, float]] = []
         if len(features) and pieces > 1:
             measure = partial(_histograms, features, centre[features], scale[features])
-            histograms: Floats = fold_runs(rows, measure, np.add, 2 * HALF_BINS * len(features))
+            histograms: Floats = rows.fold_runs(measure, np.add, 2 * HALF_BINS * len(features))
             for feature, histogram in zip(features, histograms, strict=True):
                 knots = _knots(histogram, centre[feature], scale[feature], pieces)
                 if len(knots) > 2:

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.passes import Result
 from slabagg.design.rounding import ARITHMETIC_ERROR, FAINT, rounding_errors
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, MappedRows, Rows
 from slabagg.design.standardization import median_deviations, robust_units, standardize
 from slabagg.design.summary import column_summary
-from slabagg.design.sums import fold_runs
 from slabagg.errors import InputError, advice
 from slabagg.numerics.arrays import Bools, Floats, State, keyed, unkeyed
 from slabagg.numerics.givens import qr_root
@@ -79,7 +77,7 @@ class Frame:
         gram = np.zeros((frame.rank, frame.rank))
         longest = 0.0
         if (moments.half_reach(centre) / (AXIS_ENTRY / 2) > scale).any():
-            gram, longest = _fold(rows, partial(_excess_of_long_rows, frame), _add_excess, gram.size)
+            gram, longest = rows.fold(partial(_excess_of_long_rows, frame), _add_excess, gram.size)
         gram += moments.weight * np.eye(frame.rank)
         if intercept:
             gram[0, 0] = moments.weight
@@ -188,7 +186,7 @@ def _principal_axes(rows: Rows, sample: Floats, frame: Frame) -> Frame:
 
 def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
     """Add the eigenvectors of the covariance as axes, if each direction is either clear or exactly absent."""
-    products: Floats = _fold(rows, partial(_cross_products, frame), np.add, rows.n_features**2)
+    products: Floats = rows.fold(partial(_cross_products, frame), np.add, rows.n_features**2)
     shift = products[0, 1:] / products[0, 0] if frame.intercept else frame.shift
     covariance = (products[1:, 1:] - np.outer(shift, products[0, 1:])) / frame.n_rows
     varies = np.flatnonzero(np.isfinite(frame.scale))
@@ -201,7 +199,7 @@ def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
     is_clear = variances > FAINT**2 * largest
     if not is_clear.all():
         unclear = np.vstack([-shift @ axes[:, ~is_clear], axes[:, ~is_clear]])
-        squares: Floats = _fold(rows, partial(_squares_along, frame, unclear), np.add, len(varies))
+        squares: Floats = rows.fold(partial(_squares_along, frame, unclear), np.add, len(varies))
         if squares.max() / frame.n_rows > ARITHMETIC_ERROR**2 * largest:
             return None
     return _with_axes(frame, shift, axes[:, is_clear], np.sqrt(variances[is_clear]))
@@ -209,7 +207,7 @@ def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
 
 def _axes_by_qr(rows: Rows, sample: Floats, frame: Frame) -> Frame:
     """Add the right singular vectors as axes, where their spread stands above the rounding of the input."""
-    triangle = _fold(rows, partial(_triangle, frame), _join_triangles, rows.n_features**2) / np.sqrt(frame.n_rows)
+    triangle = rows.fold(partial(_triangle, frame), _join_triangles, rows.n_features**2) / np.sqrt(frame.n_rows)
     _, spreads, axes = np.linalg.svd(triangle[int(frame.intercept) :, 1:], full_matrices=False)
     largest = spreads.max(initial=0.0)
     kept = spreads > ARITHMETIC_ERROR * largest
@@ -220,12 +218,6 @@ def _axes_by_qr(rows: Rows, sample: Floats, frame: Frame) -> Frame:
         kept[faint] = spreads[faint] > np.linalg.norm(axes[faint] * errors, axis=1)
     shift = triangle[0, 1:] / triangle[0, 0] if frame.intercept else frame.shift
     return _with_axes(frame, shift, axes[kept].T, spreads[kept])
-
-
-def _fold(
-    rows: Rows, measure: Callable[[Batch], Result], merge: Callable[[Result, Result], Result], result_cells: int
-) -> Result:
-    return fold_runs(rows, lambda run: reduce(merge, map(measure, run)), merge, result_cells)
 
 
 def _shortened(frame: Frame, chunk: Batch) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.sums import KERNEL_CELLS
+from slabagg.design.rows import KERNEL_CELLS
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.compiled import compiled_strictly
 

@@ -1,11 +1,13 @@
-"""A pass over rows that come in parts: where each part's work runs, and in what order the results are merged."""
+"""A pass over rows that come in parts: where each part's work runs."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
 from typing import NamedTuple, TypeVar
+
+from slabagg.numerics.threads import thread_count, threaded_map
 
 Result = TypeVar("Result")
 Piece = TypeVar("Piece")
+Merge = Callable[[Result, Result], Result]
 
 
 class Keeping(NamedTuple):
@@ -20,7 +22,9 @@ class Mapper:
 
     def map(self, work: Callable[[int], Result], count: int) -> Iterator[Result]:
         """Yield work(0), ..., work(count - 1), in order. `work` must survive cloudpickle and may run twice."""
-        return map(work, range(count))
+        # A thread that has a whole part hands nothing on. With too few parts, the threads share each one's chunks.
+        mapping = threaded_map if count >= thread_count() else map
+        return mapping(work, range(count))
 
     def kept(self, keeping: Keeping, part: int, n_bytes: int, read: Callable[[], Iterable[Piece]]) -> Iterable[Piece]:
         """Return what `read` gives for a part. A Ray worker answers from its memory where it can."""
@@ -30,10 +34,3 @@ class Mapper:
 def same_mapper(mapper: Mapper) -> Mapper:
     """Return the mapper. A mapper that wraps another names this in `__reduce__`, to be unpickled as the other."""
     return mapper
-
-
-def fold_parts(
-    mapper: Mapper, work: Callable[[int], Result], merge: Callable[[Result, Result], Result], n_parts: int
-) -> Result:
-    """Merge the parts' results in order, so that the sum is the same anywhere."""
-    return reduce(merge, mapper.map(work, n_parts))

@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
-from itertools import chain
 
 import numpy as np
 
 from slabagg.design.batch import Batch, Design
-from slabagg.design.passes import Mapper, Result, fold_parts
+from slabagg.design.passes import Mapper, Merge, Result
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.memory import keep_freed_memory
 from slabagg.numerics.threads import one_blas_thread, threaded_map
@@ -16,7 +15,9 @@ from slabagg.numerics.threads import one_blas_thread, threaded_map
 CELLS_PER_CHUNK = 2**17  # a chunk and its copies stay in cache
 FEWEST_CHUNK_ROWS = 2048
 MOST_CHUNK_CELLS = 2**22
-ENTRIES_PER_TASK = 2**19  # about a millisecond's work, which repays handing it to a thread
+FEWEST_RUN_ENTRIES = 2**20  # a millisecond's work, which repays handing it to a thread
+ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
+KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
 DENSE_EXPANSION = 16  # how many times larger a chunk may become when it is made dense
 
@@ -31,7 +32,7 @@ def split(batch: Batch) -> Iterator[Batch]:
     return (batch.cut(first, first + size) for first in range(0, len(batch.y), size))
 
 
-def consecutive_runs(chunks: Iterable[Batch], fewest_entries: int) -> Iterator[list[Batch]]:
+def consecutive_runs(chunks: Iterable[Batch], fewest_entries: int = FEWEST_RUN_ENTRIES) -> Iterator[list[Batch]]:
     """Gather chunks into runs that, but for the last, have at least so many entries."""
     run = []
     entries = 0
@@ -67,20 +68,23 @@ class Rows(ABC):
         for index in range(self.n_parts):
             yield from self.part(index)
 
-    def fold(self, measure: Callable[[Batch], Result], merge: Callable[[Result, Result], Result]) -> Result:
-        """Merge the chunks' measures within each part, then the parts in order, so the sum is the same anywhere.
+    def fold(self, measure: Callable[[Batch], Result], merge: Merge[Result], result_cells: int = 0) -> Result:
+        """Merge the measures of all chunks, in an order that the rows alone decide, so the sum is the same anywhere.
 
         `measure` runs on several threads, so it must change nothing that it shares with its other calls.
         """
-        return fold_parts(self.mapper, partial(self._fold_part, measure, merge), merge, self.n_parts)
+        return self.fold_runs(lambda run: reduce(merge, map(measure, run)), merge, result_cells)
+
+    def fold_runs(self, measure: Callable[[list[Batch]], Result], merge: Merge[Result], result_cells: int) -> Result:
+        """Do `fold` with one measure for each run of consecutive chunks. A larger result gets longer runs."""
+        run_entries = max(FEWEST_RUN_ENTRIES, ENTRIES_PER_RESULT_CELL * result_cells)
+        return reduce(merge, self.mapper.map(partial(self._fold_part, measure, merge, run_entries), self.n_parts))
 
     def _fold_part(
-        self, measure: Callable[[Batch], Result], merge: Callable[[Result, Result], Result], index: int
+        self, measure: Callable[[list[Batch]], Result], merge: Merge[Result], run_entries: int, index: int
     ) -> Result:
-        runs = consecutive_runs(self.part(index), ENTRIES_PER_TASK)
-        measures = threaded_map(lambda run: [measure(chunk) for chunk in run], runs)
         with one_blas_thread():
-            return reduce(merge, chain.from_iterable(measures))
+            return reduce(merge, threaded_map(measure, consecutive_runs(self.part(index), run_entries)))
 
     def gather(self) -> tuple[Floats, Floats]:
         """Return all rows in memory, for the methods that need them there."""

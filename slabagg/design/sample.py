@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from slabagg.design.batch import NO_LEVEL, Batch, Design
 from slabagg.design.passes import Result
-from slabagg.design.rows import Rows
-from slabagg.design.sums import KERNEL_CELLS, fold_runs
+from slabagg.design.rows import KERNEL_CELLS, Rows
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
 
@@ -71,7 +70,7 @@ def fold_and_sample(
             pieces = [union(pieces, size)]
         return merge(first[0], second[0]), pieces
 
-    result, pieces = fold_runs(rows, measure_both, merge_both, result_cells)
+    result, pieces = rows.fold_runs(measure_both, merge_both, result_cells)
     sample = union(pieces, size)
     if limit < LARGEST_KEY and len(sample.keys) < size:
         sample = draw_sample(rows, size, select, LARGEST_KEY)

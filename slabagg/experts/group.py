@@ -9,6 +9,9 @@ from slabagg.numerics.arrays import Floats
 
 Diagnostics = dict[str, Any]
 
+RETIRING_DEFICIT = 100.0  # nats behind the mixture
+AMPLE_LABELS_A_FEATURE = 200  # past this a prior matters little, so a Gaussian posterior that trails stays behind
+
 
 class Expert(NamedTuple):
     """One row of experts.parquet. The lists of rows are given only for a group's leading experts."""
@@ -32,7 +35,7 @@ class Group(Stateful, ABC):
     key: str  # names its state in a checkpoint: unique in a plan, without a slash, and never changed
     family: str  # shown to the user
     n_experts: int  # at the start
-    log_weight: float  # the log of prior × weight, summed over the experts; -inf once none is left
+    log_weight: float  # the log of prior × weight, summed over the experts; at -inf the group plays no more
     is_cheap = False  # then a round costs less than sending its row to an actor, so the group stays with the driver
     starts_asleep = False  # then it neither votes nor learns until `wake`, after which it is played the past
 

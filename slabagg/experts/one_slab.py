@@ -10,13 +10,14 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.whitening import whiten
-from slabagg.experts.group import Expert, Group
+from slabagg.experts.group import AMPLE_LABELS_A_FEATURE, RETIRING_DEFICIT, Expert, Group
 from slabagg.experts.samplers.diagnostics import describe_sampling
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
 from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.sampler import Sampler
 from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.double_double import EPSILON
 
 PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
 
@@ -40,6 +41,7 @@ class OneSlab(Group):
     key = "full_slab"
     family = "full slab"
     n_experts = 1
+    may_retire = False  # only where no theorem rests on it
     stored = {"log_weight": "log_weight", "sampler": "sampler"}
 
     def __init__(self, sampler: Sampler, coordinates: Callable[[Batch], Floats], mass: float) -> None:
@@ -52,7 +54,18 @@ class OneSlab(Group):
         votes, self.log_weight = self.sampler.play(self.coordinates(block), block.y).weighted(self.log_weight)
         return votes
 
+    def review(self, total_log_weight: float) -> None:
+        """Retire far behind the mixture, or once the labels are ample and the vote is lost in rounding."""
+        if not (self.may_retire and isinstance(self.sampler, GaussianSampler)):
+            return
+        has_ample_labels = self.sampler.n_labels > AMPLE_LABELS_A_FEATURE * self.sampler.rank
+        limit = -math.log(EPSILON) if has_ample_labels else RETIRING_DEFICIT
+        if total_log_weight - self.log_weight > limit:
+            self.log_weight = -math.inf
+
     def experts(self) -> list[Expert]:
+        if self.log_weight == -math.inf:
+            return []
         return [Expert("every row is in the slab", self.log_weight, 0, 0, [], [])]
 
     def diagnostics(self) -> dict[str, Any]:

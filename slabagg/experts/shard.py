@@ -15,7 +15,7 @@ LEAST_THREADED_WORK = 200_000  # rounds × features²: a lighter block does not 
 
 class Answer(NamedTuple):
     log_votes: dict[str, Floats]  # for each family on the shard, (n, 2)
-    log_weights: dict[int, float]  # for each group that played, after the block
+    log_weights: dict[int, float]  # for each group that is awake, after the block
 
 
 class CatchUp(NamedTuple):
@@ -38,15 +38,16 @@ class Shard:
     def play(self, block: Batch, review: float | CatchUp | None) -> Answer:
         """Pass on the mixture's weight if a review is due, then play the block."""
         with one_blas_thread():
-            playing = {number: group for number, group in self.groups.items() if _prepare(group, review)}
+            awake = {number: group for number, group in self.groups.items() if _prepare(group, review)}
+            playing = [group for group in awake.values() if group.log_weight > -np.inf]
             work = len(block.y) * np.clip(block.design.n_features, 20, 256) ** 2
             mapping = threaded_map if work >= LEAST_THREADED_WORK else map
-            played = list(mapping(lambda group: group.play(block), playing.values()))
+            played = list(mapping(lambda group: group.play(block), playing))
         votes: dict[str, Floats] = {}
-        for group, group_votes in zip(playing.values(), played, strict=True):
+        for group, group_votes in zip(playing, played, strict=True):
             earlier = votes.get(group.family)
             votes[group.family] = group_votes if earlier is None else np.logaddexp(earlier, group_votes)
-        return Answer(votes, {number: group.log_weight for number, group in playing.items()})
+        return Answer(votes, {number: group.log_weight for number, group in awake.items()})
 
     def states(self) -> dict[int, State]:
         return {number: group.state() for number, group in self.groups.items()}
@@ -60,7 +61,7 @@ class Shard:
 
 
 def _prepare(group: Group, review: float | CatchUp | None) -> bool:
-    """Wake or review a group if that is due, and say whether it plays the block."""
+    """Wake or review a group if that is due, and say whether the block is for it."""
     if isinstance(review, CatchUp):
         if group.starts_asleep and review.waking is not None:
             group.wake(review.waking)

@@ -7,7 +7,7 @@ import numpy as np
 from slabagg.losses.interface import MarginLoss, positive_share
 from slabagg.numerics import normal
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 
 RATE = 0.3  # ηγ
 FACTOR = 1 + 2 * RATE  # the paper's 1 + 2ηγ
@@ -44,12 +44,12 @@ def log_votes(margins: Floats) -> Floats:
     return np.log(np.clip((1 + margins) / 2, np.finfo(float).tiny, 1))
 
 
-@inlined
+@compiled
 def mistake_cost() -> float:
     return 2 * RATE
 
 
-@inlined
+@compiled
 def issued_factor(right_vote: float, wrong_vote: float) -> float:
     return math.exp(-mistake_cost() * wrong_vote)
 
@@ -72,19 +72,19 @@ def _fill_newton_terms(margins: Floats, weights: Floats, gradients: Floats, curv
     return total
 
 
-@inlined
+@compiled
 def value(z: float) -> float:
     return RATE * (1 - z) if z < 1 else 0.0
 
 
-@inlined
+@compiled
 def vote(z: float) -> float:
     if z < -1:
         return 0.0
     return 1.0 if z > 1 else (1 + z) / 2
 
 
-@inlined
+@compiled
 def negative_gradient(z: float) -> float:
     return RATE if z < 1 else 0.0
 
@@ -123,12 +123,12 @@ def mean_votes(mean: float, variance: float) -> tuple[float, float]:
     return 1 - lesser, lesser
 
 
-@inlined
+@compiled
 def _sd(variance: float) -> float:
     return LEAST_SD if variance < LEAST_SD * LEAST_SD else math.sqrt(variance)
 
 
-@inlined
+@compiled
 def _mean_positive_part(mean: float, sd: float) -> float:
     """Return E max(z, 0) for a Gaussian z."""
     z = mean / sd

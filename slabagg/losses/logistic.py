@@ -8,7 +8,7 @@ from scipy.special import entr, log_expit, xlog1py
 from slabagg.losses.interface import Derivatives, LogLikelihoodLoss
 from slabagg.numerics import normal
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 from slabagg.numerics.simd import exp_negative, log1p_unit
 
 # σ(z) ≈ Σ weight · Φ(z / width), by weighted least squares: within 1e-4, and within 1% of σ(-|z|) up to |z| = 14.
@@ -44,12 +44,12 @@ def log_votes(margins: Floats) -> Floats:
     return np.asarray(log_expit(margins))
 
 
-@inlined
+@compiled
 def mistake_cost() -> float:
     return math.inf
 
 
-@inlined
+@compiled
 def issued_factor(right_vote: float, wrong_vote: float) -> float:
     return right_vote
 
@@ -72,23 +72,23 @@ def _fill_newton_terms(margins: Floats, weights: Floats, gradients: Floats, curv
     return total
 
 
-@inlined
+@compiled
 def value(z: float) -> float:
     return log1p_unit(exp_negative(abs(z))) + (-z if z < 0 else 0.0)
 
 
-@inlined
+@compiled
 def vote(z: float) -> float:
     odds = exp_negative(abs(z))
     return (odds if z < 0 else 1.0) / (1 + odds)
 
 
-@inlined
+@compiled
 def negative_gradient(z: float) -> float:
     return vote(-z)
 
 
-@inlined
+@compiled
 def tilted(mean: float, variance: float) -> tuple[float, float, float]:
     if not variance < SMALL_VARIANCE:
         return _tilted_by_probits(mean, variance)
@@ -102,7 +102,7 @@ def tilted(mean: float, variance: float) -> tuple[float, float, float]:
     return log_mass, slope, curvature
 
 
-@inlined
+@compiled
 def mean_votes(mean: float, variance: float) -> tuple[float, float]:
     if variance < SMALL_VARIANCE:
         lesser = vote(-abs(mean))

@@ -72,11 +72,6 @@ def compiled(function: Function) -> Function:
     return cast(Function, Kernel(function))
 
 
-def inlined(function: Function) -> Function:
-    """Compile a helper that is meant for other kernels."""
-    return compiled(function)
-
-
 def compiled_strictly(function: Function) -> Function:
     """Compile so that every operation rounds as it is written, as error-free transformations and error bounds need."""
     return cast(Function, Kernel(function, fastmath=False))

@@ -2,7 +2,7 @@
 
 import math
 
-from slabagg.numerics.compiled import inlined
+from slabagg.numerics.compiled import compiled
 
 FAR_TAIL = -25.0  # below it, ratios of the density and the distribution function come from a continued fraction
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -10,17 +10,17 @@ ROOT_HALF = math.sqrt(0.5)
 PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 
 
-@inlined
+@compiled
 def cdf(z: float) -> float:
     return 0.5 * math.erfc(-z * ROOT_HALF)
 
 
-@inlined
+@compiled
 def pdf(z: float) -> float:
     return PEAK_DENSITY * math.exp(-0.5 * z * z)
 
 
-@inlined
+@compiled
 def tilted_by_step(mean: float, sd: float) -> tuple[float, float, float]:
     """Return log Φ(mean / sd), its derivative in the mean, and minus its second, also where Φ underflows."""
     z = mean / sd

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from slabagg.numerics.compiled import inlined
+from slabagg.numerics.compiled import compiled
 
 
 @intrinsic
@@ -17,7 +17,7 @@ def _float_from_bits(_typing_context: Any, _bits: Any) -> Any:
     return types.float64(types.int64), build
 
 
-@inlined
+@compiled
 def exp_negative(a: float) -> float:
     """Return exp(-a) for a ≥ 0. It stops at exp(-300), so that products of it are never slow subnormal numbers."""
     a = a if a < 300.0 else 300.0
@@ -28,7 +28,7 @@ def exp_negative(a: float) -> float:
     return series * _float_from_bits((1023 - np.int64(halvings)) << 52)  # type: ignore[call-arg]
 
 
-@inlined
+@compiled
 def log1p_unit(e: float) -> float:
     """Return log(1 + e) for e in [0, 1], by the series of 2 atanh(e / (2 + e))."""
     s = e / (2 + e)

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
@@ -17,6 +17,9 @@ Item = TypeVar("Item")
 Mapped = TypeVar("Mapped")
 
 MOST_THREADS = 16  # each holds a block of rows, and memory bandwidth is spent by then
+CONCURRENT_REQUESTS = 16  # to a file system: in an object store, each waits for the network
+
+_is_confined = ContextVar("is_confined", default=False)
 
 
 @cache
@@ -64,8 +67,20 @@ def one_blas_thread() -> Iterator[None]:
         _BLAS_LIMIT.release()
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep the maps within this block on the calling thread."""
+    token = _is_confined.set(True)
+    try:
+        yield
+    finally:
+        _is_confined.reset(token)
+
+
 def thread_count() -> int:
     """Count the threads that this process should use. Ray and joblib tell a worker its share by OMP_NUM_THREADS."""
+    if _is_confined.get():
+        return 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdecimal():
         cores = max(int(asked), 1)
@@ -76,19 +91,42 @@ def thread_count() -> int:
     return min(cores, MOST_THREADS)
 
 
-def threaded_map(function: Callable[[Item], Mapped], items: Iterable[Item]) -> Iterator[Mapped]:
-    """Map a function over items on threads that work a few items ahead. Results and errors come in `map`'s order."""
+def threaded_map(function: Callable[[Item], Mapped], items: Iterable[Item], threads: int = 0) -> Iterator[Mapped]:
+    """Map a function over items on threads that work a few items ahead. Results and errors come in `map`'s order.
+
+    By default there is a thread for each core. A map within the function starts none, since the cores are busy.
+    """
     failures: list[Exception] = []
     items = _until_failure(items, failures)
     first_two = list(islice(items, 2))
     items = chain(first_two, items)
-    threads = thread_count()
+    threads = threads or thread_count()
     if len(first_two) < 2 or threads == 1:
         yield from map(function, items)
     else:
         yield from _map_on_threads(function, items, threads)
     if failures:
         raise failures[0]
+
+
+def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield the items, while a thread makes the next one."""
+    if thread_count() == 1:
+        yield from items
+        return
+    remaining = iter(items)
+    with ThreadPoolExecutor(1) as pool:
+        following = _submit(pool, list, islice(remaining, 1))
+        while made := following.result():
+            following = _submit(pool, list, islice(remaining, 1))
+            yield from made
+
+
+def _submit(pool: ThreadPoolExecutor, function: Callable[[Item], Mapped], item: Item) -> Future[Mapped]:
+    """Start a call in a copy of the caller's context, which holds NumPy's error state."""
+    with one_thread():
+        context = copy_context()
+    return pool.submit(context.run, function, item)
 
 
 def _until_failure(items: Iterable[Item], failures: list[Exception]) -> Iterator[Item]:
@@ -103,7 +141,7 @@ def _map_on_threads(function: Callable[[Item], Mapped], items: Iterable[Item], t
     pending: deque[Future[Mapped]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
-            pending.append(pool.submit(copy_context().run, function, item))
+            pending.append(_submit(pool, function, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

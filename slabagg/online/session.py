@@ -8,10 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.design.batch import Batch
+from slabagg.design.rows import consecutive_runs
 from slabagg.numerics.arrays import State, nest, unnest
+from slabagg.numerics.threads import read_ahead
 from slabagg.online.carried import EarlierRun
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.forecaster import Forecaster
+from slabagg.online.label_summary import LabelSummary
 from slabagg.online.late_labels import LateLabels
 from slabagg.online.trace import Trace
 from slabagg.tables import arrow
@@ -35,6 +38,7 @@ class Session:
         self.position = 0
         self.total_loss = 0.0
         self.static_loss = 0.0  # without the drifting experts
+        self.labels = LabelSummary()
         self.trace = Trace(dataset.n_rows, coordinator.plan.families)
 
     def play(self, stop: int | None = None) -> Iterator[pa.Table]:
@@ -42,19 +46,21 @@ class Session:
 
         Without a `stop`, any labels that still wait are learned after the last block.
         """
-        for part, blocks in self._blocks(self.position, self.dataset.n_rows if stop is None else stop):
-            copied = self.dataset.passthrough(part)
-            for block in blocks:
-                yield self._play(block, copied.slice(self.position - self.dataset.part_start(part), len(block.y)))
+        for run in read_ahead(self._runs(self.position, self.dataset.n_rows if stop is None else stop)):
+            for block, copied in run:
+                yield self._play(block, copied)
         if self._late and stop is None:
             self._late.release()
 
-    def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, Iterator[Batch]]]:
-        """Yield each part that has rows from `start` to `stop`, with those rows in blocks."""
-        dataset = self.dataset
-        for part in range(dataset.n_parts):
-            if max(start, dataset.part_start(part)) < min(stop, dataset.part_start(part + 1)):
-                yield part, self._blocks_of_part(part, start, stop)
+    def _runs(self, start: int, stop: int) -> Iterator[list[tuple[Batch, pa.Table]]]:
+        """Yield the rows from `start` to `stop` in runs of blocks, each with the columns that are copied from it."""
+        for part in range(self.dataset.n_parts):
+            first = self.dataset.part_start(part)
+            if max(start, first) >= min(stop, self.dataset.part_start(part + 1)):
+                continue
+            copied = self.dataset.passthrough(part)
+            for run in consecutive_runs(self._blocks_of_part(part, start, stop)):
+                yield [(block, copied.slice(block.positions[0] - first, len(block.y))) for block in run]
 
     def _blocks_of_part(self, part: int, start: int, stop: int) -> Iterator[Batch]:
         size = self.coordinator.plan.block_rows
@@ -78,6 +84,7 @@ class Session:
         self.static_loss = float(_running_sums(self.static_loss, static_losses, is_labelled)[-1])
         self.total_loss = float(cumulative[-1])
         self.trace.record(self.position, issued, cumulative)
+        self.labels = self.labels.followed_by(LabelSummary.of(block.y))
         self.position += len(block.y)
         return arrow.table(
             {
@@ -100,6 +107,7 @@ class Session:
         is_restored = self.forecaster.restore(state)
         if is_restored:
             self.trace.restore(unnest("trace", state))
+            self._summarize_labels(position)
             self._predict_waiting_rows(position)
         else:
             log.warning("The checkpoint is of another release or processor, so its labels are learned again.")
@@ -110,11 +118,16 @@ class Session:
         self.static_loss = float(state.get("static_loss", state["total_loss"]))
         return is_restored
 
+    def _summarize_labels(self, position: int) -> None:
+        for run in self._runs(0, position):
+            for block, _ in run:
+                self.labels = self.labels.followed_by(LabelSummary.of(block.y))
+
     def _predict_waiting_rows(self, position: int) -> None:
         if not self._late:
             return
-        for _, blocks in self._blocks(position - position % self._late.every, position):
-            for block in blocks:
+        for run in self._runs(position - position % self._late.every, position):
+            for block, _ in run:
                 self._late.play(block)
 
 

@@ -7,21 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from slabagg.design.batch import Batch
 from slabagg.design.frame import Coefficients
 from slabagg.experts.group import Expert
-from slabagg.fitting.inference.intervals import Inference, infer
+from slabagg.fitting.inference.intervals import Inference, coefficients_of, infer
 from slabagg.losses.squared import SquaredLoss
 from slabagg.models.model import Model
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.threads import one_blas_thread
-from slabagg.online.certificate.comparator import Comparator, Guarantee
+from slabagg.online.certificate.comparator import Guarantee
 from slabagg.online.certificate.verdict import CERTIFIED_GAP, Verdict, is_certified
 from slabagg.online.engine.coordinator import Coordinator
 from slabagg.online.label_summary import LabelSummary
 from slabagg.online.run_model import RunModel
 from slabagg.online.session import Session
-from slabagg.online.static_posterior import StaticPosterior, static_posterior
+from slabagg.online.static_posterior import static_posterior
 from slabagg.places import FORMAT_VERSION
 from slabagg.storage.codecs import write_state
 from slabagg.storage.details import coefficient_table, sample_table
@@ -54,19 +53,20 @@ def conclude(session: Session, workers: int, started: float) -> Conclusion:
     dataset = session.dataset
     coordinator = session.coordinator
     plan = coordinator.plan
+    labels = session.labels
     experts, families = coordinator.report()
     with one_blas_thread():
         fresh = None if plan.settings.sparsity else static_posterior(coordinator, session.forecaster.features)
-        comparator, bound, remarks = _guarantee(session, fresh)
-        comparator_losses, labels = _last_pass(session, comparator)
-        inference, estimates, importance = _estimates(session, comparator)
+        learned = fresh.linear.coefficients().estimate if fresh else None
+        inference, estimates, importance = _estimates(session, learned)
+        comparator, bound, remarks = _guarantee(session, _nearest_to_best(session, inference, learned))
         model = RunModel(session, fresh, estimates, drifts=not labels.is_sorted)
         drift = _drift_facts(session, labels)
         intercept = plan.settings.intercept
         names = dataset.encoding.name_array
         tables = {
             "experts": _experts_table(experts),
-            "trace": session.trace.table(comparator_losses),
+            "trace": session.trace.table(comparator.running_losses(dataset)),
             "coefficients": coefficient_table(names, inference.intervals, model.coefficients(), intercept, importance),
             **sample_table(dataset),
         }
@@ -132,11 +132,11 @@ def conclude(session: Session, workers: int, started: float) -> Conclusion:
     return Conclusion(summary, tables, folder.contents)
 
 
-def _guarantee(session: Session, fresh: StaticPosterior | None) -> Guarantee:
+def _guarantee(session: Session, start: Floats | None) -> Guarantee:
     """Return the plan's guarantee, as it stands for the whole mixture and for the rows as they were given."""
     dataset = session.dataset
     plan = session.coordinator.plan
-    comparator, bound, remarks = plan.theorem(dataset, fresh and fresh.linear.coefficients().estimate)
+    comparator, bound, remarks = plan.theorem(dataset, start)
     comparator = comparator._replace(lower=min(comparator.lower, comparator.upper))
     if dataset.rounded:  # the lost digits may hold a θ that loses nothing
         comparator = comparator._replace(lower=0.0, cause=f"digits of {listed(dataset.rounded)} were lost in reading")
@@ -151,26 +151,23 @@ def _guarantee(session: Session, fresh: StaticPosterior | None) -> Guarantee:
     return Guarantee(comparator, bound, remarks)
 
 
-def _last_pass(session: Session, comparator: Comparator) -> tuple[Floats, LabelSummary]:
-    """Return the comparator's loss up to each mark of the trace, and the summary of the labels."""
-    marks = session.trace.marks
-
-    def measure(chunk: Batch) -> tuple[Floats, LabelSummary]:
-        totals = np.cumsum(np.r_[0.0, comparator.row_losses(chunk)])
-        return totals[np.searchsorted(chunk.positions, marks, side="right")], LabelSummary.of(chunk.y)
-
-    return session.dataset.fold(measure, lambda first, later: (first[0] + later[0], first[1].followed_by(later[1])))
+def _nearest_to_best(session: Session, inference: Inference, learned: Floats | None) -> Floats | None:
+    """Return where the certificate's search starts. From a converged estimate, ordinary rows take it one pass."""
+    if learned is None or not inference.estimate:
+        return learned
+    parameters, found = inference.estimate
+    return coefficients_of(parameters, found, found.theta)[0] / session.coordinator.plan.settings.margin
 
 
-def _estimates(session: Session, comparator: Comparator) -> _Estimates:
-    """Return the coefficients and intervals of this file's rows, whatever their order."""
+def _estimates(session: Session, learned: Floats | None) -> _Estimates:
+    """Return the coefficients and intervals of this file's rows, whatever their order. `learned` only saves time."""
     settings = replace(session.coordinator.plan.settings, curves=False)
     if settings.sparsity is not None:
         from slabagg.fitting.conversions.sparse_regression import fit_sparse  # late: it has compiled code of its own
 
         fit = fit_sparse(session.dataset, settings)
         return _Estimates(infer(session.dataset, settings, fit.coefficients), fit.coefficients, fit.importance)
-    inference = infer(session.dataset, settings, start=comparator.coefficients)
+    inference = infer(session.dataset, settings, start=learned)
     estimates = Coefficients(inference.intervals.estimate.ravel(), inference.intervals.sd.ravel())
     return _Estimates(inference, estimates, None)
 

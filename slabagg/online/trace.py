@@ -5,17 +5,15 @@ import pyarrow as pa
 
 from slabagg.numerics.arrays import Floats, State
 from slabagg.online.forecaster import Issued
+from slabagg.online.marks import trace_marks
 from slabagg.tables import arrow
 
-EVEN_MARKS = 300
-EARLY_MARKS = 100
 MOST_KEPT_PREDICTIONS = 2**15
 
 
 class Trace:
     def __init__(self, n_rows: int, families: list[str]) -> None:
-        spread = np.r_[np.linspace(1, n_rows, EVEN_MARKS), np.geomspace(1, n_rows, EARLY_MARKS)]
-        self.marks = np.unique(spread.round().astype(np.int64)) - 1
+        self.marks = trace_marks(n_rows)
         self.families = families
         self.cumulative_loss = np.zeros(len(self.marks))
         self.shares = np.zeros((len(families), len(self.marks)))

@@ -1,12 +1,11 @@
 """The files in a folder of predictions, and how they are told from anyone else's."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from slabagg.numerics.threads import CONCURRENT_REQUESTS, threaded_map
 from slabagg.places import Place
 from slabagg.storage.ownership import is_finder_file, is_table
-from slabagg.tables.readers.listing import CONCURRENT_READS
 
 PART = "part of predictions"  # the mark in each footer
 SUCCESS = "_SUCCESS"  # empty, as Hadoop and Spark write it
@@ -19,8 +18,8 @@ def part_name(part: int, n_parts: int) -> str:
 
 def foreign_to_parts(folder: Place) -> list[str]:
     names = folder.children()
-    with ThreadPoolExecutor(CONCURRENT_READS) as pool:
-        return [name for name, ours in zip(names, pool.map(partial(_is_ours, folder), names), strict=True) if not ours]
+    are_ours = threaded_map(partial(_is_ours, folder), names, CONCURRENT_REQUESTS)
+    return [name for name, is_ours in zip(names, are_ours, strict=True) if not is_ours]
 
 
 def _is_ours(folder: Place, name: str) -> bool:

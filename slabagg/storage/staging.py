@@ -4,17 +4,16 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from slabagg.errors import InputError, advice
+from slabagg.numerics.threads import CONCURRENT_REQUESTS, threaded_map
 from slabagg.places import MODEL_MARKER, RESULT_MARKER, Place
 from slabagg.storage.ownership import Recognizer, foreign_files
 from slabagg.storage.parts import SUCCESS, foreign_to_parts
 from slabagg.tables.cells import listed
-from slabagg.tables.readers.listing import CONCURRENT_READS
 
 LARGEST_COPY = 5 * 10**9  # bytes that S3 copies in one request
 
@@ -223,8 +222,7 @@ def _marker_and_rest(names: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _for_each(request: Callable[[str], None], names: list[str]) -> None:
-    with ThreadPoolExecutor(CONCURRENT_READS) as pool:
-        list(pool.map(request, names))
+    list(threaded_map(request, names, CONCURRENT_REQUESTS))
 
 
 def _put(source: Place, target: Place) -> None:

@@ -11,14 +11,14 @@ from slabagg.numerics.source_digest import source_digest
 from slabagg.release import PACKAGE
 
 KERNELS = """
-from slabagg.numerics.compiled import compiled, compiled_strictly, inlined
+from slabagg.numerics.compiled import compiled, compiled_strictly
 from slabagg.numerics import (
     middle,
 )
 def value(): return middle.VALUE
 def second(): return middle.VALUE
 def third(): return middle.VALUE
-kernels = compiled(value), inlined(second), compiled_strictly(third)
+kernels = compiled(value), compiled(second), compiled_strictly(third)
 print(*{kernel() for kernel in kernels}, sum(len(kernel.stats.cache_hits) for kernel in kernels))
 """
 RACE = """

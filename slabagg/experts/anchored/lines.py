@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, normals
 from slabagg.numerics.triangular import dot
 
@@ -21,20 +21,20 @@ def margin_scale(margins: Floats, stream: Stream) -> float:
     return math.sqrt((MARGIN_SCALE**2 + dot(margins, margins)) / dot(noise, noise))
 
 
-@inlined
+@compiled
 def margin_loss(margins: Floats) -> float:
     """Return minus the log of the margins' multivariate Cauchy density, up to a constant."""
     return (len(margins) + 1) / 2 * math.log(MARGIN_SCALE**2 + dot(margins, margins))
 
 
-@inlined
+@compiled
 def assign(to: np.ndarray, values: np.ndarray) -> None:
     """Copy a vector. Unlike a slice assignment, this uses SIMD and compiles at once."""
     for j in range(len(to)):
         to[j] = values[j]
 
 
-@inlined
+@compiled
 def swap(first: np.ndarray, i: int, second: np.ndarray, j: int) -> None:
     held = first[i]
     first[i] = second[j]
@@ -54,7 +54,7 @@ def ranking(values: Floats) -> Ints:
     return order
 
 
-@inlined
+@compiled
 def largest(row: Floats, width: int) -> tuple[int, float]:
     """Return where the largest of the first entries is, and the next largest as a share of it."""
     where = 0
@@ -149,7 +149,7 @@ def resolved(rows: Floats, anchors: Ints, theta: Floats) -> bool:
     return dot(column_sizes(rows, anchors, np.full(len(theta), LEAST_ENTRY)), np.abs(theta)) < MOST_CANCELLATION
 
 
-@inlined
+@compiled
 def can_anchor(row: Floats, held_sizes: Floats, line: Floats, position: float, summed: bool) -> bool:
     """Say whether a row completes the held anchors at θ = line[1] + position · line[0], as far as doubles can tell.
 

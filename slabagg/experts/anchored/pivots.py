@@ -19,7 +19,7 @@ from slabagg.experts.anchored.lines import (
 from slabagg.experts.anchored.target import AnchoredChain, AnchoredTarget, MoveEffort, total_loss
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 from slabagg.numerics.stream import Stream, normals, uniforms
 from slabagg.numerics.triangular import dot
 
@@ -214,7 +214,7 @@ def _loss_on_line(kind: kernels.LossKind, line: Floats, powers: Floats, position
     return loss, gradient
 
 
-@inlined
+@compiled
 def _swap_rows(first: Floats, i: int, second: Floats, j: int) -> None:
     for column in range(first.shape[1]):
         held = first[i, column]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.experts.group import Expert, Group
+from slabagg.experts.group import AMPLE_LABELS_A_FEATURE, RETIRING_DEFICIT, Expert, Group
 from slabagg.experts.samplers.gaussian.blocks import LABELS_BEFORE_BLOCKS, Pending
 from slabagg.experts.samplers.gaussian.factorized import (
     FactorizedGaussian,
@@ -29,8 +29,6 @@ FIXED_POINT_STEPS = 3
 PRIOR_VARIANCES = (1e-16, 1e6)  # the least and the most
 LEAST_NOISE_SHARE = 0.3  # of the squared error: with less, a diagonal posterior interpolates and does not recover
 UNDECIDED_LOG_ODDS = 0.1  # a loss that is no likelihood gets a certain vote beyond these
-RETIRING_DEFICIT = 100.0  # nats behind the mixture, and falling
-AMPLE_LABELS_A_FEATURE = 200  # past this a prior matters little, so a rung that does not lead retires
 
 
 class Pooling(NamedTuple):
@@ -99,9 +97,7 @@ class LearnedScales(Group):
         return y
 
     def play(self, block: Batch) -> Floats:
-        votes = np.full((len(block.y), 2), -np.inf)
-        if self.log_weight == -np.inf:
-            return votes
+        votes = np.empty((len(block.y), 2))
         targets = np.array(self._targets(block.y))
         counts = self.n_labels + np.cumsum(~np.isnan(targets))
         start = 0

@@ -21,7 +21,7 @@ from slabagg.fitting.conversions.rounds import snapshot_rounds
 from slabagg.fitting.outcome import Fit
 from slabagg.models.posteriors import PosteriorAverage, Snapshot, WeightedPosterior
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.threads import one_blas_thread
+from slabagg.numerics.threads import one_blas_thread, one_thread
 from slabagg.settings import Settings
 
 
@@ -41,7 +41,8 @@ def with_anchored_draws(fit: Fit, rows: Rows, settings: Settings, mapper: Mapper
     counts, shares = snapshot_rounds(rows.n_rows, settings.average)
     design = groups[0].design
     block = Batch.of(0, *rows.gather())
-    drawn = list(mapper.map(partial(_learn_group, groups, block, counts), len(groups)))
+    with one_thread():  # a group can take minutes, and Ctrl-C does not stop a thread
+        drawn = list(mapper.map(partial(_learn_group, groups, block, counts), len(groups)))
     # Every group samples the same posterior, so they count equally. By evidence, one would take nearly all the weight.
     mixtures = [
         Mixture.of_points(

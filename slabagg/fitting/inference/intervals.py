@@ -50,8 +50,8 @@ def infer(
 
     `model` has the predictor's coefficients, with any ramps last. They stand in where there is no estimate, and a
     sparse prior requires them. A fit, which passes its `training` and `mode`, ranks the columns by them. A run ranks by
-    the estimates, since its learner depends on the rows' order. `start` is any θ near the estimate, as (1 + features,).
-    It and `model` are for the design's features, which may be shifted from the data's.
+    the estimates, since its learner depends on the rows' order. `start` is any θ near the estimate, as (1 + features,)
+    in units of the margin. It and `model` are for the design's features, which may be shifted from the data's.
     """
     is_fit = training is not None
     training = training or Training.of(dataset, settings)
@@ -129,7 +129,7 @@ def _estimate(
         objective = mode.objective
         hint = Start(mode.here, mode.anchor)
     elif start is not None:
-        hint = _standardized(start / settings.margin, units)
+        hint = _standardized(start, units)
     found = margin_estimate(objective, parameters, summary.features.weight, hint, training.is_sampled)
     return found._replace(unit=settings.margin)
 
@@ -151,7 +151,7 @@ def _read_estimate(
     separated = []
     if encoding.labels and not np.equal(*summary.target.range()).all():
         classes = list(map(str, encoding.labels.classes))
-        overlapping = overlapping_classes(training.rows, summary, _coefficients(parameters, found, found.theta))
+        overlapping = overlapping_classes(training.rows, summary, coefficients_of(parameters, found, found.theta))
         separated = [name for k, name in enumerate(classes) if k not in overlapping]
         if training.n_scores > 1:
             # A separated class's scores are as uncertain as the prior, and would spread that to all through the mean.
@@ -166,7 +166,8 @@ def _read_estimate(
     return Inference(intervals, notices, facts, (parameters, found) if found.converged else None)
 
 
-def _coefficients(parameters: Parameters, found: Estimate, theta: Floats) -> Floats:
+def coefficients_of(parameters: Parameters, found: Estimate, theta: Floats) -> Floats:
+    """Return a θ of the estimate as coefficients of the features, (scores, 1 + features)."""
     coefficients = theta @ parameters.readout.T * found.unit / parameters.units
     coefficients[:, 0] += found.origin
     return coefficients
@@ -175,11 +176,11 @@ def _coefficients(parameters: Parameters, found: Estimate, theta: Floats) -> Flo
 @np.errstate(over="ignore", invalid="ignore")
 def _coefficients_to_rank(parameters: Parameters, found: Estimate, is_separated: bool) -> Floats:
     """Return the estimate less its noise. Under separation, the covariance does not measure that."""
-    return _coefficients(parameters, found, found.theta if is_separated else found.shrunk_theta())
+    return coefficients_of(parameters, found, found.theta if is_separated else found.shrunk_theta())
 
 
 def _intervals(parameters: Parameters, found: Estimate) -> Intervals:
-    estimate = _coefficients(parameters, found, found.theta)
+    estimate = coefficients_of(parameters, found, found.theta)
     root = parameters.readout @ found.root
     largest = np.abs(root).max(axis=-1, initial=1e-300)  # so that the squares stay finite
     sd = largest * np.linalg.norm(root / largest[..., None], axis=-1)

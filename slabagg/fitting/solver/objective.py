@@ -12,7 +12,6 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import LONGEST_ENTRY
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
 from slabagg.design.standardization import standardize
-from slabagg.design.sums import fold_runs
 from slabagg.fitting.solver.contrasts import ContrastHessian
 from slabagg.fitting.solver.curvature import GramHessian, Hessian
 from slabagg.fitting.solver.hessian_sums import BlockSum, CurvedRows, HessianSum, JointSum, ResidualRootSum, RootSum
@@ -152,7 +151,7 @@ class Objective:
         form = self._hessian_sum(variances) if hessian else None
         measure = partial(self._measure, coefficients, constants, form)
         result_cells = len(theta) + (self._hessian_cells if hessian else 0)
-        sums = fold_runs(self.rows, measure, partial(_merge_pass_sums, form), result_cells)
+        sums = self.rows.fold_runs(measure, partial(_merge_pass_sums, form), result_cells)
 
         descent = np.zeros(by_score.shape)
         descent[:, 1:] = (sums.descent - np.outer(sums.slopes, centre)) / scale

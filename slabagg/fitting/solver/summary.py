@@ -10,7 +10,6 @@ from slabagg.design.moments import ColumnMoments
 from slabagg.design.rows import MOST_DIMENSIONS, Rows
 from slabagg.design.sample import RowSample, fold_and_sample
 from slabagg.design.summary import WIDE_SAMPLE_ROWS
-from slabagg.design.sums import fold_runs
 from slabagg.numerics.arrays import Floats
 
 FRAME_ROWS = 3000
@@ -50,7 +49,7 @@ def class_ranges(rows: Rows, summary: RowSummary) -> tuple[Floats, Floats]:
     varies = summary.features.low < summary.features.high
     if not summary.is_whole and (varies & ~overlap).any():
         cells = 2 * len(ColumnMoments._fields) * rows.n_features
-        negative, positive = fold_runs(rows, _class_moments, _add_class_moments, cells)
+        negative, positive = rows.fold_runs(_class_moments, _add_class_moments, cells)
     return np.stack([negative.low, positive.low]), np.stack([negative.high, positive.high])
 
 

@@ -18,10 +18,11 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows, add_fields
 from slabagg.losses.interface import Derivatives
-from slabagg.numerics.arrays import Floats
+from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.double_double import EPSILON
 from slabagg.online.certificate.basis import Basis, Whitening, least_eigenvalue
 from slabagg.online.certificate.scaling import Scaling
+from slabagg.online.marks import sums_at_marks, trace_marks
 
 GRAM_PRODUCTS_AN_ENTRY = 8  # the Gram matrix may cost this many products for each entry that a pass reads
 GRAM_ROWS_A_DIMENSION = 100  # with as many, a Newton step leaves a hundredth of the gap
@@ -48,12 +49,14 @@ class NearMinimum(NamedTuple):
     hessian: Floats
     step: Floats  # the Newton step that was not taken, for scaled rows
     n_labels: int = 0
+    losses_at_marks: Floats | None = None
 
 
 class _Totals(NamedTuple):
     """Sums over rows z. The Gram matrices are Σ ℓ″ z zᵀ over the two parts of A."""
 
     loss: float
+    losses_at_marks: Floats
     descent: Floats
     sampled_gram: Floats
     long_gram: Floats
@@ -77,13 +80,14 @@ def approach_minimum(rows: Rows, basis: Basis, loss: ScoreLoss, start: Floats, e
     """
     matrix = basis.matrix.high
     stride = _gram_stride(rows.n_rows, basis.rank)
+    marks = trace_marks(rows.n_rows)
     zeros = np.zeros(len(start))
     best = NearMinimum(zeros, math.inf, 0.0, np.zeros(basis.rank), np.zeros((basis.rank, basis.rank)), zeros)
     theta = start
     last_decrement = math.inf
     for _ in range(MOST_NEAR_PASSES):
         with np.errstate(over="ignore", invalid="ignore"):
-            totals = rows.fold(partial(_totals, basis.scaling, loss, theta, stride), _Totals.merge)
+            totals = rows.fold(partial(_totals, basis.scaling, loss, theta, stride, marks), _Totals.merge)
         if not (all(np.isfinite(total).all() for total in totals) and totals.loss < best.loss + enough):
             break
         hessian = matrix.T @ (stride * totals.sampled_gram + totals.long_gram) @ matrix
@@ -93,7 +97,9 @@ def approach_minimum(rows: Rows, basis: Basis, loss: ScoreLoss, start: Floats, e
         axes = matrix @ whitening.root
         image = totals.descent @ axes
         lower = max(best.lower, _lower_bound(totals, axes, loss, theta))
-        best = NearMinimum(theta, totals.loss, lower, totals.descent @ matrix, hessian, axes @ image, totals.n_labels)
+        descent = totals.descent @ matrix
+        step = axes @ image
+        best = NearMinimum(theta, totals.loss, lower, descent, hessian, step, totals.n_labels, totals.losses_at_marks)
         decrement = float(image @ image)
         is_slow = last_decrement / LEAST_CONTRACTION <= decrement < 1
         if best.loss - best.lower <= enough or whitening.is_singular or is_slow:
@@ -110,7 +116,7 @@ def _gram_stride(n_rows: int, rank: int) -> int:
     return stride // 2 * 2 + 1
 
 
-def _totals(scaling: Scaling, loss: ScoreLoss, theta: Floats, stride: int, whole: Batch) -> _Totals:
+def _totals(scaling: Scaling, loss: ScoreLoss, theta: Floats, stride: int, marks: Ints, whole: Batch) -> _Totals:
     chunk = whole.labelled()
     Z = scaling.unshortened(chunk.X)
     squares = np.einsum("ij,ij->i", Z, Z)
@@ -121,6 +127,7 @@ def _totals(scaling: Scaling, loss: ScoreLoss, theta: Floats, stride: int, whole
     sampled = np.flatnonzero(is_curved & ~is_long & (chunk.positions % stride == 0))
     return _Totals(
         loss=float(values.sum()),
+        losses_at_marks=sums_at_marks(values, chunk.positions, marks),
         descent=slopes @ Z,
         sampled_gram=_gram(Z, curvatures, sampled),
         long_gram=_gram(Z, curvatures, long),
@@ -157,7 +164,8 @@ def _lower_bound(totals: _Totals, axes: Floats, loss: ScoreLoss, theta: Floats) 
     if not least > 0:
         return 0.0
     gamma = (float(np.linalg.norm(totals.descent @ axes)) * (1 + rounding) + size * gradient_error) / math.sqrt(least)
-    reach = loss.curvature_rate * gamma * longest * size / math.sqrt(least)
+    stretch = math.sqrt(np.linalg.eigvalsh(axes.T @ axes).max(initial=0.0) + 4 * rounding * size**2)  # ≥ ‖axes‖₂
+    reach = loss.curvature_rate * gamma * longest * stretch / math.sqrt(least)
     if not reach < 1:
         return 0.0
     return max(totals.loss - loss_error - gamma**2 / (2 * (1 - reach)) * (1 + rounding), 0.0)

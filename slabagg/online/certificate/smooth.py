@@ -98,14 +98,10 @@ def _near_minimum(problem: Problem, start: DoubleDouble) -> _Attempt:
     problem = replace(problem, longest_entry=LONGEST_EXACT_ENTRY)
     expansion = Expansion(near.loss, 0.0, near.descent, near.hessian)
     minimum = Minimum(problem, theta, expansion, DoubleDouble.of(near.step[:, None]))
-    return _Attempt(Comparator(near.lower, near.loss, partial(_plain_losses, problem, near.theta)), minimum, False)
-
-
-def _plain_losses(problem: Problem, theta: Floats, chunk: Batch) -> Floats:
-    """Return `_row_losses` for a θ whose scores are known not to cancel in floats."""
-    with np.errstate(over="ignore", invalid="ignore"):  # a row with no label may be of any size
-        margins = chunk.y * (problem.basis.scaling.unshortened(chunk.X) @ theta) - problem.target
-    return np.where(np.isnan(chunk.y), 0.0, problem.loss.derivatives(margins).values)
+    found = Comparator(
+        near.lower, near.loss, partial(_row_losses, problem, theta), losses_at_marks=near.losses_at_marks
+    )
+    return _Attempt(found, minimum, False)
 
 
 def _logistic_of_scores(target: float, y: Floats, scores: Floats) -> Derivatives:

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, cholesky, solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 from scipy.special import entr, logit
 
 from slabagg.design.batch import Batch
@@ -157,9 +157,7 @@ def _joint_root(first: Floats, second: Floats) -> Floats:
 def _measure_reserve(
     whitener: Floats, step: Floats, typical_length: float, is_logistic: bool, rows: _SignedRows
 ) -> _ReserveSums:
-    if not len(rows.Z):  # BLAS refuses an empty matrix
-        return _ReserveSums(0.0, 0 * step, 0 * whitener, 0 * step, 0 * step)
-    U = blas.dtrmm(1.0, whitener.T, rows.Z.T, trans_a=True).T
+    U = rows.Z @ whitener.T
     a = _inside_unit(rows.multipliers - rows.curvatures * (U @ step))
     margins = -logit(rows.multipliers)
     lengths = np.sqrt(np.einsum("ij,ij->i", U, U))

@@ -13,9 +13,9 @@ from scipy.special import expit
 
 from slabagg.design.batch import Batch
 from slabagg.numerics.arrays import Floats, State, keyed, nest, unkeyed, unnest
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 from slabagg.numerics.givens import plain
-from slabagg.numerics.triangular import dot
+from slabagg.numerics.triangular import dot, matvec, vecmat
 from slabagg.online.engine.reserve import Reserve
 
 LONGEST_ROW_MOVE = 0.25  # of δ: a row that would move it further, as one of a rare level does, gets the multiplier 0
@@ -73,7 +73,8 @@ class RunningBound:
     def extend(self, X: Floats, y: Floats) -> Floats:
         """Take in labelled rows. Return a bound for each: on the rows up to it if one is evaluated there, else 0."""
         bounds = np.zeros(len(y))
-        _extend(self.reserve, self.sums, plain(X), plain(y), np.empty((3, 1 + X.shape[1])), bounds)
+        z, delta = np.empty((2, 1 + X.shape[1]))
+        _extend(self.reserve, self.sums, plain(X), plain(y), bounds, z, delta, np.empty(len(self.reserve.sketch)))
         return bounds
 
     def multipliers(self, chunk: Batch) -> Floats:
@@ -96,11 +97,14 @@ class RunningBound:
 
 
 @compiled
-def _extend(reserve: Reserve, sums: RunningSums, X: Floats, y: Floats, scratch: Floats, bounds: Floats) -> None:
-    """Take in rows X (n, D - 1). An evaluation costs O(D²), and so comes once in D + 4 rows."""
-    z = scratch[0]
+def _extend(
+    reserve: Reserve, sums: RunningSums, X: Floats, y: Floats, bounds: Floats, z: Floats, delta: Floats, move: Floats
+) -> None:
+    """Take in rows X (n, D - 1), and fill in `bounds` (n,). The last three arrays are scratch.
+
+    An evaluation costs O(D²), and so comes once in D + 4 rows.
+    """
     entries = z[1:]
-    delta = scratch[1]
     centre = reserve.centre
     factors = reserve.factors
     sketch = reserve.sketch
@@ -112,10 +116,8 @@ def _extend(reserve: Reserve, sums: RunningSums, X: Floats, y: Floats, scratch: 
         for j in range(len(entries)):
             entries[j] = (X[t, j] - centre[j]) * factors[j]
         multiplier, entropy = _multiplier_and_entropy(y[t] * dot(z, sums.scaled_theta))
-        squared_move = 0.0
-        for k in range(len(sketch)):
-            projection = dot(z, sketch[k])
-            squared_move += projection * projection
+        matvec(sketch, z, move)
+        squared_move = dot(move, move)
         if multiplier * squared_move < LONGEST_ROW_MOVE * LONGEST_ROW_MOVE:  # false too for a row that overflows
             sums.value[0] += entropy if reserve.is_logistic else multiplier
             signed_multiplier = multiplier * y[t]
@@ -130,7 +132,7 @@ def _extend(reserve: Reserve, sums: RunningSums, X: Floats, y: Floats, scratch: 
             _steer(reserve, sums, delta, period)
 
 
-@inlined
+@compiled
 def _multiplier_and_entropy(margin: float) -> tuple[float, float]:
     """Return a = σ(-margin), and -a log a - (1 - a) log(1 - a)."""
     odds = math.exp(-abs(margin))
@@ -142,11 +144,11 @@ def _multiplier_and_entropy(margin: float) -> tuple[float, float]:
 @compiled
 def _add_pending(reserve: Reserve, sums: RunningSums, delta: Floats) -> None:
     """Move the pending rows into the residual g, and set δ = G⁻¹g."""
+    matvec(reserve.whitener, sums.pending, delta)
     for j in range(len(delta)):
-        sums.residual[j] += dot(reserve.whitener[j], sums.pending)
-    for j in range(len(delta)):
+        sums.residual[j] += delta[j]
         sums.pending[j] = 0.0
-        delta[j] = dot(reserve.inverse_gram[j], sums.residual)
+    matvec(reserve.inverse_gram, sums.residual, delta)
 
 
 @compiled
@@ -175,8 +177,4 @@ def _steer(reserve: Reserve, sums: RunningSums, delta: Floats, period: int) -> N
         sums.mean_theta[j] += share * (sums.theta[j] - sums.mean_theta[j])
         push = STEERING_GAIN * sums.residual[j] + barrier * dot(reserve.inverse_gram[j], delta)
         sums.theta[j] = sums.mean_theta[j] + push
-        sums.scaled_theta[j] = 0.0
-    for i in range(width):
-        entry = sums.theta[i]
-        for j in range(i + 1):
-            sums.scaled_theta[j] += entry * reserve.whitener[i, j]
+    vecmat(sums.theta, reserve.whitener, sums.scaled_theta)

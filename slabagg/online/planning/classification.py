@@ -61,6 +61,9 @@ def plan_classification(rows: Rows, settings: Settings) -> Plan:
     groups = _awake_groups(rows, frame, settings, loss, 1 - SLEEPING_SHARE if is_watched else 1.0)
     watch = None
     if is_watched:
+        full_slab = groups[0]
+        assert isinstance(full_slab, OneSlab)
+        full_slab.may_retire = True  # the watch keeps the bound
         # Under the hinge loss the Gaussian form would cost the theorem a factor, so the chains never hand over.
         new_watch = partial(watch_for_group, loss)
         groups += sleeping_groups(rows, frame.rank, settings, SLEEPING_SHARE, new_watch, loss.gives_probabilities)

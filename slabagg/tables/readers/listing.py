@@ -4,18 +4,17 @@ import os
 import posixpath
 import re
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pyarrow.fs as pafs
 
 from slabagg.errors import InputError
+from slabagg.numerics.threads import CONCURRENT_REQUESTS, threaded_map
 from slabagg.places import Place, reading
 
 # The magic bytes, and the first of a page's header or of a footer.
 STARTS = (b"PAR1\x15", b"PAR1\x00")
 SUFFIXES = (".parquet", ".parq", ".pq")
-CONCURRENT_READS = 16  # in an object store each is a request
 MOST_NAMED_IN_A_GROUP = 5
 
 # Tables whose log says which files count, by a path that only they have.
@@ -34,8 +33,7 @@ def list_parquet(folder: Place) -> tuple[list[str], list[str]]:
         files = sorted((path for path, info in entries.items() if info.type != pafs.FileType.Directory), key=_natural)
         visible = [path for path in files if not is_hidden(path)]
         filled = [path for path in visible if entries[path].is_file and entries[path].size]
-        with ThreadPoolExecutor(CONCURRENT_READS) as pool:
-            is_parquet = list(pool.map(is_data, (folder / path for path in filled)))
+        is_parquet = list(threaded_map(is_data, (folder / path for path in filled), CONCURRENT_REQUESTS))
     paths = [path for path, taken in zip(filled, is_parquet, strict=True) if taken]
     skipped = {
         "not Parquet": sorted(set(filled) - set(paths), key=_natural),

@@ -6,7 +6,6 @@ import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import accumulate, groupby
 from typing import NamedTuple
@@ -17,10 +16,11 @@ import pyarrow as pa
 
 from slabagg.design.passes import Mapper, Result
 from slabagg.errors import InputError
+from slabagg.numerics.threads import CONCURRENT_REQUESTS, threaded_map
 from slabagg.places import Place, reading
 from slabagg.tables import arrow
 from slabagg.tables.cells import shown
-from slabagg.tables.readers.listing import CONCURRENT_READS, list_parquet
+from slabagg.tables.readers.listing import list_parquet
 from slabagg.tables.readers.memory import holding_budget
 from slabagg.tables.readers.parquet_schema import common_schema, int96_unit, read_footer
 from slabagg.tables.readers.row_groups import Footers, read_row_groups
@@ -188,10 +188,7 @@ def _parts(groups: list[RowGroup], n_columns: int) -> list[list[RowGroup]]:
 
 def _map_some(work: Callable[[Place], Result], places: list[Place], size: int, task: int) -> list[Result]:
     some = places[task * size : (task + 1) * size]
-    if some[0].is_local:
-        return list(map(work, some))
-    with ThreadPoolExecutor(CONCURRENT_READS) as pool:
-        return list(pool.map(work, some))
+    return list(threaded_map(work, some, 1 if some[0].is_local else CONCURRENT_REQUESTS))
 
 
 def _digest(most_hashed: int, place: Place) -> str:

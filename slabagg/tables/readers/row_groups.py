@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from slabagg.errors import InputError
+from slabagg.numerics.threads import thread_count
 from slabagg.places import READ_BUFFER_BYTES, Place
 from slabagg.tables.readers.memory import holding_budget
 
-MOST_FETCHED_BYTES = 2**28  # from an object store at once
+MOST_FETCHED_BYTES = 2**27  # from an object store at once, by each thread
 PARSED_FOOTER_GROWTH = 10  # a parsed footer's size over the stored one's
 
 
@@ -65,7 +66,7 @@ def read_row_groups(
                 page_checksum_verification=True,
                 coerce_int96_timestamp_unit=int96_unit,
             )
-            yield from parquet.iter_batches(rows, run, stored, use_threads=pa.cpu_count() > 1)
+            yield from parquet.iter_batches(rows, run, stored, use_threads=thread_count() > 1)
 
 
 def _runs(metadata: pq.FileMetaData, groups: list[int], most: int) -> Iterator[tuple[list[int], int]]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from slabagg.design.passes import Mapper, Result
+from slabagg.design.passes import Mapper, Merge, Result
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Ints
 from slabagg.numerics.threads import threaded_map
@@ -30,7 +30,6 @@ class Slice(NamedTuple):
 
 
 Measure = Callable[[Slice], Result]
-Merge = Callable[[Result, Result], Result]
 
 
 class Source(ABC):

@@ -21,7 +21,8 @@ from slabagg.experts.samplers.gaussian.propagation import match_moments, project
 from slabagg.experts.samplers.gaussian.rounds import MOST_EXCESS_LOSS, next_excess_loss
 from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
+from slabagg.numerics.triangular import matvec, vecmat
 
 LABELS_BEFORE_BLOCKS = 4096
 PROJECTIONS = 8  # an estimated variance is ten times too small once in a thousand
@@ -101,7 +102,7 @@ class Pending:
 
     def applied(self, mean: Floats, root: Floats) -> tuple[Floats, Floats]:
         """Return the mean and root of a posterior that has learned all that is pending."""
-        images = self.sample[: int(self.tallies[BlockTally.SAMPLE_LENGTH])] @ self.matrix @ root.T
+        images = self.sample[: int(self.tallies[BlockTally.SAMPLE_LENGTH])] @ (self.matrix @ root.T)
         new_root = with_precision(root, images.T @ images)
         return mean + new_root @ (self.gradient @ self.matrix) @ new_root, new_root
 
@@ -142,30 +143,16 @@ def _sketch(rank: int) -> Floats:
     return np.ascontiguousarray(axes.T) * math.sqrt(rank / PROJECTIONS)
 
 
-@inlined
-def _times_vector(matrix: Floats, vector: Floats, out: Floats) -> None:
-    for i in range(matrix.shape[0]):
-        total = 0.0
-        for j in range(matrix.shape[1]):
-            total += matrix[i, j] * vector[j]
-        out[i] = total
-
-
 @compiled
 def _project_row(
     z: Floats, matrix: Floats, mean: Floats, root: Floats, u: Floats, image: Floats, direction: Floats
 ) -> tuple[float, float]:
     """Call `project` on u = z · matrix."""
-    for j in range(len(u)):
-        u[j] = 0.0
-    for i in range(len(z)):
-        entry = z[i]
-        for j in range(len(u)):
-            u[j] += entry * matrix[i, j]
+    vecmat(z, matrix, u)
     return project(mean, root, u, image, direction)
 
 
-@inlined
+@compiled
 def _match_label(
     kind: LossKind | None, noise_variance: float, label: float, centre: float, variance: float
 ) -> tuple[float, float, float, float]:
@@ -208,7 +195,7 @@ def _filter_in_blocks(
     for t in range(len(y)):
         z = Z[t]
         label = y[t]
-        _times_vector(probes, z, scores)
+        matvec(probes, z, scores)
         centre = scores[0]
         estimated = 0.0
         for k in range(PROJECTIONS):
@@ -233,7 +220,7 @@ def _filter_in_blocks(
             sites[t, 1] = (slope + curvature * centre) / ratio
 
             # The same update of the probes: sketch · image is the row's scores after the first.
-            _times_vector(matrix, direction, direction_for_rows)
+            matvec(matrix, direction, direction_for_rows)
             for k in range(1 + PROJECTIONS):
                 factor = -shrink * scores[k] if k else slope
                 for j in range(width):
@@ -266,7 +253,7 @@ def _filter_in_blocks(
                 _project_row(gradient, matrix, mean, root, u, image, direction)
                 for j in range(rank):
                     mean[j] += direction[j]
-                _times_vector(matrix, mean, probes[0])
+                matvec(matrix, mean, probes[0])
                 for j in range(width):
                     gradient[j] = 0.0
                 for k in range(PROJECTIONS):

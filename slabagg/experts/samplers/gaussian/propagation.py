@@ -12,37 +12,23 @@ import numpy as np
 
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
+from slabagg.numerics.triangular import dot, matvec, vecmat
 
 LEAST_SHRINK = 1e-10  # of one variance in one step; also the least that a cavity may keep of a precision
 MOST_SWEEPS = 60
 DIVERGED_NORM = 1e10  # a mean this many squared prior standard deviations from zero has diverged
 
 
-@inlined
+@compiled
 def project(mean: Floats, root: Floats, row: Floats, image: Floats, direction: Floats) -> tuple[float, float]:
     """Return the mean and variance of ⟨row, θ⟩. It leaves R·row in `image`, and covariance·row in `direction`."""
-    size = len(row)
-    centre = 0.0
-    variance = 0.0
-    for j in range(size):
-        centre += mean[j] * row[j]
-    for j in range(size):
-        direction[j] = 0.0
-    for i in range(size):
-        entry = 0.0
-        for j in range(size):
-            entry += root[i, j] * row[j]
-        image[i] = entry
-        variance += entry * entry
-    for i in range(size):
-        entry = image[i]
-        for j in range(size):
-            direction[j] += entry * root[i, j]
-    return centre, variance
+    matvec(root, row, image)
+    vecmat(image, root, direction)
+    return dot(mean, row), dot(image, image)
 
 
-@inlined
+@compiled
 def shift(mean: Floats, root: Floats, image: Floats, direction: Floats, step: float, shrink: float) -> None:
     """Make the rank-one update mean += step · direction, root -= shrink · image directionᵀ."""
     for i in range(len(mean)):
@@ -52,7 +38,7 @@ def shift(mean: Floats, root: Floats, image: Floats, direction: Floats, step: fl
             root[i, j] -= factor * direction[j]
 
 
-@inlined
+@compiled
 def match_moments(kind: kernels.LossKind, centre: float, variance: float) -> tuple[float, float, float, float]:
     """Return `kernels.tilted` for a Gaussian margin, and the ratio of the tilted variance to the given one."""
     log_mass, slope, curvature = kernels.tilted(kind, centre, variance)

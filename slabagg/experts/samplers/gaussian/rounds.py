@@ -6,7 +6,7 @@ from enum import IntEnum
 from slabagg.experts.samplers.gaussian.propagation import match_moments, project, shift
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 
 LEAST_WEIGHT = 1e-250
 # A CUSUM of the log loss, in nats: what each round loses beyond the allowance adds up, and past the limit it refits.
@@ -23,14 +23,14 @@ class RoundField(IntEnum):
     INFORMATION = 3  # variance × (curvature + slope²), of the last posterior
 
 
-@inlined
+@compiled
 def next_excess_loss(excess_loss: float, log_loss: float) -> float:
     """Return the CUSUM after a round."""
     excess_loss += log_loss - LOSS_ALLOWANCE
     return excess_loss if excess_loss > 0 else 0.0
 
 
-@inlined
+@compiled
 def _add_votes(
     kind: kernels.LossKind,
     centre: float,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled, inlined
+from slabagg.numerics.compiled import compiled
 
 Sides = NDArray[np.int8]
 
@@ -141,7 +141,7 @@ def _margins_to_slopes(kind: kernels.LossKind, margins: Floats, powers: Floats, 
         _zero_outside(slots[i], sides, values)
 
 
-@inlined
+@compiled
 def _zero_outside(slot: int, sides: Sides, values: Floats) -> None:
     """Zero one row's values (N,) for the particles whose slab lacks it."""
     if slot != ALWAYS_INSIDE:
