@@ -12,14 +12,14 @@ from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.memory import keep_freed_memory
 from slabagg.numerics.threads import one_blas_thread, threaded_map
 
-CELLS_PER_CHUNK = 2**17  # a chunk and its copies stay in cache
+CELLS_PER_CHUNK = 2**19  # stays in the last-level cache. At 2**17, a 1,000,000 × 20 run took half as long again.
 FEWEST_CHUNK_ROWS = 2048
 MOST_CHUNK_CELLS = 2**22
 FEWEST_RUN_ENTRIES = 2**20  # a millisecond's work, which repays handing it to a thread
 ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
 KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
-DENSE_EXPANSION = 16  # how many times larger a chunk may become when it is made dense
+DENSE_EXPANSION = 4  # how many times larger a chunk may become when it is made dense
 
 
 def split(batch: Batch) -> Iterator[Batch]:
@@ -27,7 +27,7 @@ def split(batch: Batch) -> Iterator[Batch]:
     keep_freed_memory()
     design = batch.design
     least = design.n_features // DENSE_EXPANSION if design.n_features <= MOST_DIMENSIONS else 0
-    per_row = max(1, least, design.n_entries // max(1, len(design)))
+    per_row = max(16, least, design.n_entries // max(1, len(design)))  # a pass adds about 16 numbers to a short row
     size = max(min(FEWEST_CHUNK_ROWS, 1 + MOST_CHUNK_CELLS // per_row), CELLS_PER_CHUNK // per_row)
     return (batch.cut(first, first + size) for first in range(0, len(batch.y), size))
 

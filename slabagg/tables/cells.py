@@ -101,10 +101,10 @@ def distinct(array: pa.Array) -> tuple[pa.Array, Ints]:
     """Return the different values, null among them, and each cell's position in that list."""
     if pa.types.is_null(array.type):
         return pa.nulls(1), np.zeros(len(array), np.int64)
-    is_number = pa.types.is_signed_integer(array.type) or pa.types.is_floating(array.type)
-    if is_number and len(array) and not array.null_count:
+    is_whole = pa.types.is_signed_integer(array.type) or pa.types.is_boolean(array.type)
+    if (is_whole or pa.types.is_floating(array.type)) and len(array) and not array.null_count:
         # Labels are mostly two numbers, and comparing is ten times as fast as hashing.
-        values = arrow.to_floats(array) if pa.types.is_floating(array.type) else arrow.to_ints(array)
+        values = arrow.to_ints(array) if is_whole else arrow.to_floats(array)
         differs = values != values[0]
         second = differs.argmax()
         if second and np.array_equal(values == values[second], differs):
