@@ -1,6 +1,10 @@
-"""The errors that slabagg raises on purpose, and advice worded for the command line or for Python."""
+"""The errors that slabagg raises on purpose, and the wording that messages share."""
 
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from typing import Any
+
+MOST_NAMED = 8  # items of a list in a message
 
 # True while a command runs. A message to a Ray actor carries it along.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
@@ -53,3 +57,11 @@ class ClusterError(SlabaggError, RuntimeError):
 def advice(command_line: str, python: str) -> str:
     """Choose the wording that the caller can follow: flags in a command, and arguments in Python."""
     return command_line if ON_COMMAND_LINE.get() else python
+
+
+def joined(items: Sequence[Any], word: Callable[[Any], str] = str, most: int = MOST_NAMED) -> str:
+    """Put the first items in words, and count the rest."""
+    text = ", ".join(map(word, items[:most]))
+    if len(items) <= most:
+        return text
+    return f"{text} and {len(items) - most:,} more"

@@ -20,7 +20,8 @@ from slabagg.errors import InputError
 FORMAT_VERSION = 3
 RESULT_MARKER = "summary.json"
 MODEL_MARKER = "model.json"
-READ_BUFFER_BYTES = 2**18  # for each column: this is what bounds the memory in a huge row group
+BUFFER_BYTES = 2**18  # of a stream. Parquet has one for each column, which bounds the memory in a huge row group.
+HEAD_BYTES = 2**20  # the start of a file, from which its form is told
 MARK = b"slabagg"  # the key, in a Parquet footer, of what slabagg wrote the file as
 
 
@@ -144,7 +145,7 @@ class Place:
     def open_parquet(self) -> Iterator[pq.ParquetFile]:
         """Open a file for reading in batches, with little memory."""
         with reading(self), self.fs.open_input_file(self.path) as file:
-            yield pq.ParquetFile(file, buffer_size=READ_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True)
+            yield pq.ParquetFile(file, buffer_size=BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True)
 
     def read_table(self) -> pa.Table:
         with reading(self), self.fs.open_input_file(self.path) as file:

@@ -11,12 +11,11 @@ from slabagg.errors import ClusterError
 from slabagg.experts.group import Group
 from slabagg.experts.shard import Answer, CatchUp, GroupReport, Shard
 from slabagg.numerics.arrays import State
+from slabagg.storage.checkpoint import MOST_UNSAVED_BYTES, SAVING_SHARE_OF_TIME
 from slabagg.storage.schedule import SaveSchedule
 
 # Rarer than a run's checkpoints, each of which is a snapshot too.
 SNAPSHOT_SECONDS = 30.0
-SNAPSHOT_SHARE_OF_TIME = 0.01
-JOURNAL_BYTES = 2**27
 
 
 class DividedShards:
@@ -68,7 +67,7 @@ class RemoteShards:
         # Assigned round-robin, since neighbours in a plan are of one family and cost about the same.
         self._assigned = [dict(numbered[slot :: pool.size]) for slot in range(min(pool.size, len(groups)))]
         self._loaded_on: list[Actor | None] = [None] * len(self._assigned)
-        self._schedule = SaveSchedule(SNAPSHOT_SECONDS, SNAPSHOT_SHARE_OF_TIME)
+        self._schedule = SaveSchedule(SNAPSHOT_SECONDS, SAVING_SHARE_OF_TIME)
         self._played = 0
         self._start_journal(None)
 
@@ -78,7 +77,7 @@ class RemoteShards:
         self._journal_bytes = 0
 
     def play(self, block: Batch, review: float | CatchUp | None) -> list[Answer]:
-        if self._journal and (self._schedule.is_due or self._journal_bytes > JOURNAL_BYTES):
+        if self._journal and (self._schedule.is_due or self._journal_bytes > MOST_UNSAVED_BYTES):
             self.states()
         message = pack(_play, self._played + 1, block, review)
         answers = self._call_all(message)

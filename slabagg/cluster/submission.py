@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from slabagg.cluster.pool import POLL_SECONDS
 from slabagg.cluster.ray_backend import CONNECT_SECONDS, gist, job_client
 from slabagg.errors import ClusterError, InputError
 from slabagg.release import PACKAGE
 
-QUICKEST_POLL_SECONDS = 0.1
-SLOWEST_POLL_SECONDS = 5.0
 OUTAGE_SECONDS = 120
 LINES_FROM_RAY = ("Runtime env is setting up", "Running entrypoint for job")
 
@@ -51,7 +50,6 @@ class Jobs:
 
     def follow(self, job: str, show: Callable[[str], None], is_resumable: bool = False) -> int:
         """Show each line of the log until the job ends, and return its exit status."""
-        began = time.monotonic()
         shown = 0
         while True:
             info, log = self._status_and_log(job)
@@ -63,7 +61,7 @@ class Jobs:
             shown = max(shown, len(lines))
             if ended:
                 break
-            time.sleep(min(QUICKEST_POLL_SECONDS + (time.monotonic() - began) / 50, SLOWEST_POLL_SECONDS))
+            time.sleep(POLL_SECONDS)
         if info.status == "SUCCEEDED":
             return 0
         if info.driver_exit_code and 0 < info.driver_exit_code <= 128:
@@ -83,7 +81,7 @@ class Jobs:
                     raise ClusterError(
                         f"lost contact with {self._url} ({gist(error)}): the job may go on, see `ray job status {job}`"
                     ) from error
-                time.sleep(SLOWEST_POLL_SECONDS)
+                time.sleep(POLL_SECONDS)
 
     @contextmanager
     def _as_cluster_errors(self) -> Iterator[None]:

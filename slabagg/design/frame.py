@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.rounding import ARITHMETIC_ERROR, FAINT, rounding_errors
+from slabagg.design.rounding import FAINT, rounding_errors
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, MappedRows, Rows
 from slabagg.design.standardization import median_deviations, robust_units, standardize
 from slabagg.design.summary import column_summary
 from slabagg.errors import InputError, advice
 from slabagg.numerics.arrays import Bools, Floats, State, keyed, unkeyed
 from slabagg.numerics.givens import qr_root
+from slabagg.numerics.limits import ARITHMETIC_ERROR
 
 MOST_FRAME_CELLS = 2e8  # of a wide design, whose frame is as large as its rows
 AXIS_ENTRY = 30.0  # in standardized units; longer rows are shortened before the axes and the rank are read

@@ -10,8 +10,8 @@ from slabagg.design.batch import Batch
 from slabagg.design.rows import KERNEL_CELLS
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.compiled import compiled_strictly
+from slabagg.numerics.limits import TINY
 
-SMALLEST_UNIT = 1e-300
 REDUCED_ROW_CELLS = 1024  # NumPy is slow to reduce short rows, so they are joined to this length
 
 
@@ -180,7 +180,7 @@ def _no_values(weight: float, n_columns: int) -> ColumnMoments:
 def _origin_and_unit(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Choose z = (x - origin) / unit so that an offset costs the variance no digits, and no square overflows."""
     origin = np.minimum(np.maximum(low, 0.0), high)  # the point of the range that is nearest to zero
-    return origin, np.maximum(np.maximum(high - origin, origin - low), SMALLEST_UNIT)
+    return origin, np.maximum(np.maximum(high - origin, origin - low), TINY)
 
 
 def _mean_and_sd(mean_z: Floats, mean_square_z: Floats, origin: Floats, unit: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,6 @@ from slabagg.numerics.arrays import Bools, Floats
 DOUBLE_ERROR = 2.0**-49
 SINGLE_ERROR = 2.0**-22
 # Relative to the largest singular value: ten times what QR leaves of the dependence among dummies on 300,000 rows.
-ARITHMETIC_ERROR = 1e-13
 FAINT = 1e-3  # a direction with a larger share of the largest spread is never taken for rounding
 INSPECTED_VALUES = 64
 COARSEST_PLACE = -4  # fewer decimals, as of money or milliseconds, are taken as exact

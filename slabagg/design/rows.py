@@ -14,11 +14,13 @@ from slabagg.numerics.threads import one_blas_thread, threaded_map
 
 CELLS_PER_CHUNK = 2**19  # stays in the last-level cache. At 2**17, a 1,000,000 × 20 run took half as long again.
 FEWEST_CHUNK_ROWS = 2048
-MOST_CHUNK_CELLS = 2**22
-FEWEST_RUN_ENTRIES = 2**20  # a millisecond's work, which repays handing it to a thread
-ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
+MOST_CHUNK_CELLS = 2**22  # 32 MB: the most that one step of a pass holds
+CELLS_PER_TASK = 2**20  # a millisecond's work, which repays handing it to a thread
+ENTRIES_PER_RESULT_CELL = 16  # so that making and merging the results costs little beside the rows
 KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
+SPARSE_SHARE = 0.1  # of cells that are nonzero: with fewer, visiting each costs less than BLAS on all
+MOST_WIDE_CELLS = 2e7  # of rows that are held dense though their features are over MOST_DIMENSIONS
 DENSE_EXPANSION = 4  # how many times larger a chunk may become when it is made dense
 
 
@@ -32,7 +34,7 @@ def split(batch: Batch) -> Iterator[Batch]:
     return (batch.cut(first, first + size) for first in range(0, len(batch.y), size))
 
 
-def consecutive_runs(chunks: Iterable[Batch], fewest_entries: int = FEWEST_RUN_ENTRIES) -> Iterator[list[Batch]]:
+def consecutive_runs(chunks: Iterable[Batch], fewest_entries: int = CELLS_PER_TASK) -> Iterator[list[Batch]]:
     """Gather chunks into runs that, but for the last, have at least so many entries."""
     run = []
     entries = 0
@@ -77,7 +79,7 @@ class Rows(ABC):
 
     def fold_runs(self, measure: Callable[[list[Batch]], Result], merge: Merge[Result], result_cells: int) -> Result:
         """Do `fold` with one measure for each run of consecutive chunks. A larger result gets longer runs."""
-        run_entries = max(FEWEST_RUN_ENTRIES, ENTRIES_PER_RESULT_CELL * result_cells)
+        run_entries = max(CELLS_PER_TASK, ENTRIES_PER_RESULT_CELL * result_cells)
         return reduce(merge, self.mapper.map(partial(self._fold_part, measure, merge, run_entries), self.n_parts))
 
     def _fold_part(

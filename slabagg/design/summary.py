@@ -11,7 +11,7 @@ from slabagg.design.rows import MOST_DIMENSIONS, Rows
 from slabagg.design.sample import RowSample, fold_and_sample
 from slabagg.design.standardization import SAMPLE_ROWS
 
-WIDE_SAMPLE_ROWS = 256  # the fewest, however many dense columns there are
+FEWEST_SAMPLE_ROWS = 256  # however many dense columns there are
 
 
 class ColumnSummary(NamedTuple):
@@ -40,4 +40,4 @@ def _sample_size(rows: Rows) -> int:
     if rows.n_features <= MOST_DIMENSIONS:
         return SAMPLE_ROWS
     dense_columns = max(1, len(next(rows.chunks()).design.block_features))
-    return int(np.clip(SAMPLE_ROWS * MOST_DIMENSIONS // dense_columns, WIDE_SAMPLE_ROWS, SAMPLE_ROWS))
+    return int(np.clip(SAMPLE_ROWS * MOST_DIMENSIONS // dense_columns, FEWEST_SAMPLE_ROWS, SAMPLE_ROWS))

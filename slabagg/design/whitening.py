@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from slabagg.design.rounding import ARITHMETIC_ERROR, FAINT, constant_columns, rounding_errors
+from slabagg.design.rounding import FAINT, constant_columns, rounding_errors
 from slabagg.design.standardization import LARGEST_ENTRY, median_deviations, standardize
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.limits import ARITHMETIC_ERROR
 
 
 def whiten(X: Floats, intercept: bool) -> Floats:

@@ -9,6 +9,8 @@ from slabagg.numerics.arrays import Floats
 
 Diagnostics = dict[str, Any]
 
+MOST_GROUPS = 64  # in a family, and so the most workers that it can use
+GROUP_PARTICLES = 64  # in a group that resamples: fewer mix too little between labels
 RETIRING_DEFICIT = 100.0  # nats behind the mixture
 AMPLE_LABELS_A_FEATURE = 200  # past this a prior matters little, so a Gaussian posterior that trails stays behind
 

@@ -17,9 +17,7 @@ from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.sampler import Sampler
 from slabagg.losses.kernels import LossKind
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.double_double import EPSILON
-
-PRIOR_EIGENVALUE_FLOOR = 1e-14  # of Σxxᵀ, as a share of the largest: what a Gram matrix resolves
+from slabagg.numerics.limits import ARITHMETIC_ERROR, EPSILON
 
 
 def paper_alpha(n_rows: float) -> float:
@@ -34,7 +32,7 @@ def slab_coordinates(X: Floats, intercept: bool, alpha: float) -> Floats:
 def prior_shape(gram: Floats, alpha: float) -> Floats:
     """Return the matrix that takes rows to such coordinates, from Σxxᵀ alone, as for rows that stream."""
     values, vectors = np.linalg.eigh(gram)
-    return vectors / np.sqrt(2 * alpha * np.maximum(values, PRIOR_EIGENVALUE_FLOOR * values.max(initial=0.0)))
+    return vectors / np.sqrt(2 * alpha * np.maximum(values, ARITHMETIC_ERROR * values.max(initial=0.0)))
 
 
 class OneSlab(Group):

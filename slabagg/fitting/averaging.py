@@ -16,6 +16,7 @@ from slabagg.experts.samplers.sampler import Mixture
 from slabagg.losses import kernels
 from slabagg.models.posteriors import WeightedPosterior
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.limits import TINY
 
 PAPER_MASS = 0.5  # in the prior
 PROPAGATION_TOLERANCE = 0.002
@@ -105,7 +106,7 @@ def _learn_rung(kind: kernels.LossKind, prior: Prior, number: int, signed: Signe
     found = propagate(kind, signed.rows, variances, PROPAGATION_TOLERANCE, signed.weights, signed.offsets)
     centres, spreads = _left_out_margins(found, signed)
     votes = gaussian_votes(kind, np.tile(centres, len(readouts)), np.outer(readouts, spreads).ravel())
-    log_votes = np.log(np.maximum(votes, kernels.LEAST_VOTE)).reshape(len(readouts), -1, 2)
+    log_votes = np.log(np.maximum(votes, TINY)).reshape(len(readouts), -1, 2)
     gains = log_gains(kind, log_votes)
     scores = gains @ signed.weights
     if found.diverged or np.isnan(found.log_evidence + scores).any():

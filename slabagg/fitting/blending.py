@@ -9,12 +9,14 @@ from scipy.special import expit, softmax
 from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows
 from slabagg.experts.ladder import LADDER_ENTRY
+from slabagg.experts.samplers.sampler import NEGLIGIBLE_WEIGHT
 from slabagg.fitting.averaging import PAPER_MASS, Prior, SignedRows, average_posteriors, log_gains, propagation_load
 from slabagg.fitting.solver.learner import LearnedMode
 from slabagg.fitting.training import Training
 from slabagg.losses import kernels
 from slabagg.models.posteriors import PosteriorAverage, Snapshot
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.limits import TINY
 from slabagg.settings import Settings
 
 SCALES_MASS = 0.25  # in the prior. The paper's expert has a half, and the ladder the rest.
@@ -22,7 +24,6 @@ FADING_LOADS = (0.4, 1.0)  # the experts' share fades out over these values of `
 # It fades in over these rows a dimension. With under two, most labellings are separable (Cover's theorem), and the
 # experts would take chance for certainty.
 FADING_ROWS_PER_DIMENSION = (1.75, 2.25)
-LEAST_SHARE = 1e-4  # of the votes: experts with less are not stored
 
 
 class BlendedExperts(NamedTuple):
@@ -39,7 +40,7 @@ class BlendedExperts(NamedTuple):
     @property
     def share(self) -> float:
         """Of the votes. It stays below 1, since the mode's share has its logarithm taken."""
-        return min(self.presence * float(expit(self.log_odds)), 1 - LEAST_SHARE**2)
+        return min(self.presence * float(expit(self.log_odds)), 1 - NEGLIGIBLE_WEIGHT**2)
 
     def blend_left_out(self, mode_log_votes: Floats, draw_weights: Floats) -> Floats:
         """Return the whole model's left-out votes for the sample's first rows, given the mode's.
@@ -50,7 +51,7 @@ class BlendedExperts(NamedTuple):
         advantages = log_gains(self.kind, experts_log_votes) - log_gains(self.kind, mode_log_votes)
         shares = self.presence * expit(self.log_odds - draw_weights * advantages)[:, None]
         votes = shares * np.exp(experts_log_votes) + (1 - shares) * np.exp(mode_log_votes)
-        return np.log(np.maximum(votes, kernels.LEAST_VOTE))
+        return np.log(np.maximum(votes, TINY))
 
 
 def blend_experts(training: Training, mode: LearnedMode, settings: Settings) -> BlendedExperts | None:
@@ -81,7 +82,7 @@ def blend_experts(training: Training, mode: LearnedMode, settings: Settings) -> 
     offsets = np.zeros(len(U)) if sample.offset is None else sample.offset
     signed = SignedRows(sample.y[:, None] * U, sample.y * offsets, weights, training.draw_weights)
     experts = _learn_experts(frame, signed, mode, presence, settings)
-    return experts if experts.share >= LEAST_SHARE else None
+    return experts if experts.share >= NEGLIGIBLE_WEIGHT else None
 
 
 def mean_coefficients(parts: list[Coefficients], shares: list[float]) -> Coefficients:

@@ -13,6 +13,7 @@ import pyarrow as pa
 from scipy.special import log_softmax, softmax
 
 from slabagg.design.batch import Batch
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.design.sample import LARGEST_KEY
 from slabagg.design.standardization import standardize
 from slabagg.fitting.outcome import Fit
@@ -28,7 +29,6 @@ from slabagg.tables import arrow
 
 LEFT_OUT_WORK = 5e8  # rows × scores × parameters²
 LEFT_OUT_ROWS = (200, 3000)  # the fewest and the most, if the sample has them
-SHOWN_CELLS = 2**18  # of further sampled rows, which are only scored
 SLIGHT_OPTIMISM = 0.05  # of the gain over the base rate: below it, the fitted rows show the AUC and the calibration
 SEPARATED_DISPERSION = 0.25  # below it, one Newton step understates the mode's held-out loss by up to a half
 NEARLY_SEPARATED = (
@@ -54,7 +54,7 @@ def estimate_new_rows(fit: Fit, mode: LearnedMode, training: Training) -> NewRow
         return NewRowsEstimate({}, {}, [NEARLY_SEPARATED])
 
     summary = training.summary
-    shown = summary.sample.batch.cut(0, SHOWN_CELLS // len(mode.units.scale) + LEFT_OUT_ROWS[1])
+    shown = summary.sample.batch.cut(0, CELLS_PER_CHUNK // len(mode.units.scale) + LEFT_OUT_ROWS[1])
     few = shown.cut(0, _affordable_rows(mode))
     count = len(few.y)
     draw_weights = training.draw_weights[:count]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import FEWEST_RUN_ENTRIES, Rows, consecutive_runs
+from slabagg.design.rows import CELLS_PER_TASK, Rows, consecutive_runs
 from slabagg.design.standardization import LARGE_ENTRY
 from slabagg.fitting.solver.learner import LearnedMode, scores_with_offset
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
@@ -86,7 +86,7 @@ def _measure_part(rows: Rows, parts: list[int], stride: int, probe: _Probe, inde
         batch = Batch.stacked(spaced).labelled()
         return probe.pulls(batch), batch.y
 
-    runs = consecutive_runs(rows.part(parts[index]), stride * FEWEST_RUN_ENTRIES)
+    runs = consecutive_runs(rows.part(parts[index]), stride * CELLS_PER_TASK)
     return _joined(threaded_map(measure, runs))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.rounding import constant_columns
 from slabagg.design.rows import MOST_DIMENSIONS, labelled_rows
+from slabagg.errors import joined
 from slabagg.fitting.inference.overlap import overlapping_classes
 from slabagg.fitting.solver.summary import class_ranges
 from slabagg.fitting.training import Training
@@ -15,7 +16,6 @@ from slabagg.numerics.svm import max_margin_direction_of_many
 from slabagg.tables.cells import counted, listed
 from slabagg.tables.encoding import Encoding
 
-MOST_NAMED = 8
 MOST_SVM_CELLS = 2 * 10**6
 MOST_SVM_RANK = 300
 CONSEQUENCE = "The sizes of such coefficients, and the far ends of their intervals, come from the prior"
@@ -44,9 +44,7 @@ def find_separation(
         features = np.flatnonzero(partly & ~wholly)
         meeting_points = low.max(axis=0) if intercept else np.zeros(len(names))
         counts = _rows_away_from(training, meeting_points, partly)
-        columns = ", ".join(f"{names[j]!r} ({counted(round(counts[j]), 'row')})" for j in features[:MOST_NAMED])
-        if len(features) > MOST_NAMED:
-            columns += f" and {len(features) - MOST_NAMED} more"
+        columns = joined(features.tolist(), lambda j: f"{names[j]!r} ({counted(round(counts[j]), 'row')})")
         notices.append(f"The classes are separated in part by {columns}.")
     if is_separable and not wholly.any():
         notices.append(f"The classes are separated completely by the columns together, on {_class_sizes(training)}.")

@@ -20,8 +20,6 @@ from slabagg.numerics.arrays import Floats
 from slabagg.settings import Settings
 from slabagg.tables.dataset import Dataset
 
-MOST_FLOOR_ROWS = 2**50  # the floor under a probability stays above rounding
-
 
 @dataclass
 class Training:
@@ -57,7 +55,7 @@ class Training:
     @property
     def floor_rows(self) -> int:
         """The number of rows that sets the floor under a probability."""
-        return min(round(self.summary.features.weight), MOST_FLOOR_ROWS)
+        return round(self.summary.features.weight)
 
     @cached_property
     def draw_weights(self) -> Floats:

@@ -22,8 +22,6 @@ from numba.extending import overload
 from slabagg.losses import hinge, logistic
 from slabagg.numerics.compiled import KERNEL_OPTIONS
 
-LEAST_VOTE = 1e-300
-
 
 class LossKind(NamedTuple):
     """A loss's place in `MARGIN_LOSSES`. Each loss has a subclass, so a kernel is compiled for that loss alone."""

@@ -17,10 +17,10 @@ from slabagg.losses import kernels, loss_class
 from slabagg.losses.interface import probability_floor
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, State, keyed, nest, unkeyed, unnest
+from slabagg.numerics.limits import TINY
 from slabagg.settings import Settings
 
 SCORE_KEYS = ("centre", "scale", "theta", "longest_entry")
-LARGEST_SCORE = 1e300
 NO_LIMITS = (-math.inf, math.inf)
 
 
@@ -47,7 +47,7 @@ class LinearScore:
                 scores = design.matvec(self.slopes) + self._intercept
             else:
                 scores = design.matmat(self.slopes).T + self._intercept
-        return np.nan_to_num(scores, posinf=LARGEST_SCORE, neginf=-LARGEST_SCORE)
+        return np.nan_to_num(scores, posinf=1 / TINY, neginf=-1 / TINY)
 
     def with_ramps(self, design: Design) -> Design:
         return self.curves.appended(design) if self.curves else design

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import entr
 
 from slabagg.design.batch import Batch
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.losses import loss_class
 from slabagg.models.calibration import RANKED_BINS, area_under_curve, calibration_groups, ranked_outcomes
 from slabagg.models.decisions import confusion_matrix, decide, rates_by_class
@@ -18,7 +19,6 @@ from slabagg.numerics.ranked_sums import RankedSums
 from slabagg.tables.dataset import Dataset
 
 FEWEST_RANKED_BINS = 2**12  # for each of many classes, which share RANKED_BINS
-CELLS_PER_MEASURE = 2**19  # enough to be worth a merge
 
 Scores = dict[str, Any]
 Element = TypeVar("Element")
@@ -87,7 +87,7 @@ def sum_scores(
     """Return the sums over the rows that have a label and some weight, or None if there are none."""
     total = None
     counted = (_counted(chunk, predicted) for chunk, predicted in predictions)
-    for run in in_runs(counted, lambda outcomes: outcomes.predicted.size, CELLS_PER_MEASURE):
+    for run in in_runs(counted, lambda outcomes: outcomes.predicted.size, CELLS_PER_CHUNK):
         outcomes = Outcomes(*map(np.concatenate, zip(*run, strict=True)))
         if len(outcomes.y):
             total = add_sums(total, _measure(model, outcomes, threshold))

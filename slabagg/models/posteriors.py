@@ -10,14 +10,14 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.experts.one_slab import prior_shape
-from slabagg.experts.samplers.sampler import Mixture
+from slabagg.experts.samplers.sampler import NEGLIGIBLE_WEIGHT, Mixture
 from slabagg.losses import kernels, loss_class
 from slabagg.losses.interface import Loss
 from slabagg.numerics.arrays import Floats, State, keyed, nest, stack, unkeyed, unnest, unstack
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import TINY
 from slabagg.settings import Settings
 
-NEGLIGIBLE_WEIGHT = 1e-4  # as a share of a round's heaviest component
 MIXTURE_KEYS = ("weights", "means", "roots", "readouts")
 
 
@@ -83,7 +83,7 @@ class PosteriorAverage:
             for log_weight, mixture, alpha, floor in snapshot.posteriors:
                 _add_votes(kind, U, shifts, leverages, *mixture, log_weight, alpha, floor, votes, log_unit)
             average += snapshot.share * votes / votes.sum(axis=1, keepdims=True)
-        return np.log(np.maximum(average, kernels.LEAST_VOTE))
+        return np.log(np.maximum(average, TINY))
 
     def total_loss(self, rows: Rows) -> float:
         """Return the weighted sum of the labelled rows' losses."""

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from slabagg.design.batch import Batch
 from slabagg.design.passes import Mapper
+from slabagg.design.rows import MOST_CHUNK_CELLS
 from slabagg.errors import InputError
 from slabagg.models.decisions import UNDECIDED, check_threshold, decide
 from slabagg.models.evaluation import Scores, ScoreSums, add_sums, in_runs, scores_of, sum_scores
@@ -21,8 +22,6 @@ from slabagg.storage.predictions import check_parts, open_table_writer, write_pa
 from slabagg.tables import arrow
 from slabagg.tables.cells import shown
 from slabagg.tables.dataset import Dataset
-
-CELLS_PER_TABLE = 2**22  # of output that is held before it is written: 32 MB
 
 
 class Predicted(NamedTuple):
@@ -51,8 +50,8 @@ class Scorer:
         start = dataset.part_start(part)
         done = 0
         width = 2 + self.model.encoding.n_scores + len(self._reasons)
-        outputs = map(self._predict_chunk, _at_most(dataset.part(part), max(CELLS_PER_TABLE // width, 1)))
-        for run in in_runs(outputs, lambda output: len(output[1]) * width, CELLS_PER_TABLE):
+        outputs = map(self._predict_chunk, _at_most(dataset.part(part), max(MOST_CHUNK_CELLS // width, 1)))
+        for run in in_runs(outputs, lambda output: len(output[1]) * width, MOST_CHUNK_CELLS):
             outcomes, predictions, reasons = zip(*run, strict=True)
             values = np.concatenate(predictions)
             columns: dict[str, Any] = {"row": start + done + np.arange(len(values))}

@@ -9,8 +9,6 @@ from numba.extending import intrinsic
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled_strictly
 
-EPSILON = 2.0**-52  # twice the unit roundoff, which also covers the higher-order terms of every bound that uses it
-
 
 class DoubleDouble(NamedTuple):
     high: Floats

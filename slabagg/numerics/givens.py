@@ -11,9 +11,9 @@ from scipy.linalg import solve_triangular
 
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import SAFE_EIGENVALUE
 
 SMALLEST_PIVOT = 1e-290
-SAFE_EIGENVALUE = 1e-4  # of a correlation matrix: its Cholesky factor keeps twelve digits
 
 
 class RidgeForecast(NamedTuple):

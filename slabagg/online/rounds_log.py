@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from slabagg.numerics.arrays import State
+from slabagg.numerics.threads import read_ahead
 from slabagg.places import MARK, Place
 from slabagg.storage.checkpoint import MOST_UNSAVED_BYTES, Checkpoint
 
 BYTES_AROUND_A_BLOCK = 4096  # what Arrow's objects take, which outweighs a block of a few rows
 ROW_GROUP_ROWS = 2**19
-ROW_GROUP_BYTES = 2**26
 
 
 class RoundsLog:
@@ -37,7 +37,7 @@ class RoundsLog:
 
     def write(self, target: Place) -> None:
         """Write all rounds, saved and recent, as one Parquet file."""
-        saved = map(self._checkpoint.piece, range(self._checkpoint.n_pieces))
+        saved = read_ahead(map(self._checkpoint.piece, range(self._checkpoint.n_pieces)))
         groups = _row_groups(chain(saved, self._recent))
         first = next(groups)
         # A dictionary of values that never repeat only costs time.
@@ -61,7 +61,7 @@ def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
             held.append(head)
             rows += len(head)
             size += head.nbytes
-            if rows == ROW_GROUP_ROWS or size >= ROW_GROUP_BYTES:
+            if rows == ROW_GROUP_ROWS or size >= MOST_UNSAVED_BYTES:
                 yield pa.concat_tables(held)
                 held = []
                 rows = size = 0

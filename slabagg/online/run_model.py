@@ -8,7 +8,7 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.frame import Coefficients
 from slabagg.design.standardization import LARGEST_ENTRY
-from slabagg.design.summary import column_summary
+from slabagg.design.summary import FEWEST_SAMPLE_ROWS, column_summary
 from slabagg.losses import kernels
 from slabagg.losses.interface import MarginLoss
 from slabagg.losses.squared import SquaredLoss, Unbounded
@@ -20,7 +20,6 @@ from slabagg.online.posterior import ScorePosterior
 from slabagg.online.session import Session
 from slabagg.online.static_posterior import LEAST_SCALED_NOISE, StaticPosterior
 
-COMPARED_ROWS = 256
 SCORE_FACTORS = 2 ** np.arange(-12, 3, 1 / 32)
 OF_POSTERIORS = "The model is the weighted mean of the run's Gaussian posteriors after its last row"
 OF_ESTIMATES = "The run's experts hold no one linear score, so the model is the estimate from all of its rows"
@@ -35,7 +34,9 @@ class RunModel:
         self._forecaster = session.forecaster
         self._plan = session.coordinator.plan
         self._origin = OF_POSTERIORS if fresh else OF_ESTIMATES
-        self._compared: Batch = column_summary(session.dataset).sample.first(COMPARED_ROWS).batch._replace(weight=None)
+        self._compared: Batch = (
+            column_summary(session.dataset).sample.first(FEWEST_SAMPLE_ROWS).batch._replace(weight=None)
+        )
         self._issued = self._forecaster.play(self._compared)
         self._fresh = fresh or StaticPosterior(self._posterior_around(estimates), None)
 

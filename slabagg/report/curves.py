@@ -5,12 +5,10 @@ import numpy as np
 from slabagg.report.chart import CLASS_COLOURS, Chart, linear_axis
 from slabagg.report.effects import Curve
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, folded, section, shortened, tag
+from slabagg.report.markup import MOST_ITEMS, UNFOLDED_ITEMS, Markup, folded, section, shortened, tag
 from slabagg.storage.details import Importance
 from slabagg.tables.cells import counted
 
-MOST_CURVES = 24
-UNFOLDED_CURVES = 6
 BAND_REACH = 3  # ranges of the effect by which a band may widen the axis
 
 
@@ -28,11 +26,11 @@ def curves_section(folder: Folder) -> Markup | None:
         explanation += f" The part with curves holds {share:.0%} of the votes, and the rest is straight."
     if len(folder.classes or ()) > len(CLASS_COLOURS):
         explanation += f" Each chart has the {len(CLASS_COLOURS)} classes that vary most."
-    if len(names) > MOST_CURVES:
-        explanation += f" These are {MOST_CURVES} of {len(names):,}; curves.parquet has all."
-    figures = [_figure(name, curves[name], folder.loss.score_name) for name in names[:MOST_CURVES]]
-    parts = [tag("div", *figures[:UNFOLDED_CURVES], class_="columns")]
-    if rest := figures[UNFOLDED_CURVES:]:
+    if len(names) > MOST_ITEMS:
+        explanation += f" These are {MOST_ITEMS} of {len(names):,}; curves.parquet has all."
+    figures = [_figure(name, curves[name], folder.loss.score_name) for name in names[:MOST_ITEMS]]
+    parts = [tag("div", *figures[:UNFOLDED_ITEMS], class_="columns")]
+    if rest := figures[UNFOLDED_ITEMS:]:
         parts.append(folded(counted(len(rest), "more curve"), tag("div", *rest, class_="columns")))
     return section("How does each number act?", explanation, *parts)
 

@@ -4,11 +4,10 @@ from itertools import islice
 from typing import Any
 
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, folded, join, number, section, table, tag
+from slabagg.report.markup import MOST_ITEMS, Markup, folded, join, number, section, table, tag
 from slabagg.report.slabs import slabs_subsection
 from slabagg.report.weights import weights_subsection
 
-MOST_ITEMS = 24
 SETTINGS = ("rows", "dimension", "method", "prior", "sampler", "seed", "workers", "seconds", "log_evidence")
 SAMPLERS = {
     "gaussian": "Each posterior is summarized by a Gaussian, which is fast and approximate.",

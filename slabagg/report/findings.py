@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slabagg.errors import joined
 from slabagg.losses import loss_class
 from slabagg.report.effects import Effects
 from slabagg.report.markup import number, percent, shortened
@@ -14,7 +15,6 @@ from slabagg.tables.cells import counted
 from slabagg.tables.encoding import Encoding
 
 MOST_FINDINGS_NAMED = 5
-MOST_TWINS_NAMED = 2
 
 
 def in_quotes(name: str) -> str:
@@ -159,11 +159,9 @@ def _from_importance(effects: Effects, columns: list[Importance], with_direction
 
 
 def twins_in_words(twins: list[str]) -> str:
-    names = ", ".join(shortened(name, 40) for name in twins[:MOST_TWINS_NAMED])
+    names = joined([shortened(name, 40) for name in twins], most=2)
     if len(twins) == 1:
         return f"with its near twin {names}"
-    if len(twins) > MOST_TWINS_NAMED:
-        names += f" and {len(twins) - MOST_TWINS_NAMED} more"
     return f"with its near twins {names}"
 
 

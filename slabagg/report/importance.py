@@ -2,10 +2,8 @@
 
 from slabagg.report.findings import twins_in_words
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, folded, section, shortened, table, tag
+from slabagg.report.markup import UNFOLDED_ITEMS, Markup, folded, section, shortened, table, tag
 from slabagg.storage.details import Importance
-
-UNFOLDED_BARS = 8
 
 
 def importance_section(folder: Folder) -> Markup | None:
@@ -20,8 +18,8 @@ def importance_section(folder: Folder) -> Markup | None:
         explanation += " Curves are left aside."
     longest = columns[0].loss or 1.0
     rows = [_row(column, longest) for column in columns]
-    parts = [table([], rows[:UNFOLDED_BARS], (2,))]
-    if rest := rows[UNFOLDED_BARS:]:
+    parts = [table([], rows[:UNFOLDED_ITEMS], (2,))]
+    if rest := rows[UNFOLDED_ITEMS:]:
         parts.append(folded(f"The next {len(rest)}", table([], rest, (2,))))
     return section("Which columns matter?", explanation, tag("div", *parts, class_="bars"))
 

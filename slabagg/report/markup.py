@@ -8,6 +8,8 @@ from importlib.resources import files
 from typing import Any
 
 LONGEST_TEXT = 600
+MOST_ITEMS = 24  # of a list on the page
+UNFOLDED_ITEMS = 8  # of a list whose rest is folded
 
 
 class Markup(str):

@@ -9,11 +9,10 @@ from slabagg.report.calibration import Calibration
 from slabagg.report.drift import after_sentence, order_sentence
 from slabagg.report.findings import Score, Skill, absent_bound, target, warnings_of, what_matters
 from slabagg.report.folder import Folder
-from slabagg.report.markup import Markup, folded, number, percent, shortened, tag
+from slabagg.report.markup import MOST_ITEMS, Markup, folded, number, percent, shortened, tag
 from slabagg.report.new_rows import NewRows
 from slabagg.tables.cells import counted
 
-MOST_NOTICES = 12
 # Notices are stored as text, by earlier releases too, so these know them by their wording.
 _GAP_NOTICE = re.compile(r"(?:^column .* is missing|^no label) in ([\d,]+) rows?: ", re.DOTALL)
 _DATE_NOTICE = " holds dates or times, which count as a number of days"
@@ -139,7 +138,7 @@ def _is_routine(notice: str, n_rows: int) -> bool:
 
 
 def _items(notices: list[str]) -> list[Markup]:
-    items = [tag("li", notice[:1].upper() + notice[1:]) for notice in notices[:MOST_NOTICES]]
-    if len(notices) > MOST_NOTICES:
-        items.append(tag("li", f"The summary's diagnostics have {len(notices) - MOST_NOTICES:,} more."))
+    items = [tag("li", notice[:1].upper() + notice[1:]) for notice in notices[:MOST_ITEMS]]
+    if len(notices) > MOST_ITEMS:
+        items.append(tag("li", f"The summary's diagnostics have {len(notices) - MOST_ITEMS:,} more."))
     return items

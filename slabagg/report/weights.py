@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from slabagg.errors import joined
 from slabagg.report.chart import CLASS_COLOURS, Chart, log_axis, share_axis
 from slabagg.report.folder import Folder
 from slabagg.report.markup import Markup, percent, shortened, subsection, table, tag
@@ -14,7 +15,6 @@ from slabagg.report.markup import Markup, percent, shortened, subsection, table,
 WEIGHT_PREFIX = "weight of "
 LEADERS = 6
 ANCHORED_LEADERS = 3
-ROWS_NAMED = 12
 FAMILIES = {
     "full slab": "one model of all rows, under the paper's very wide prior",
     "ladder": "models that range from cautious to bold",
@@ -88,5 +88,4 @@ def _anchored_experts(folder: Folder, columns: list[str]) -> Iterator[dict[str, 
 
 
 def _row_numbers(rows: list[int]) -> str:
-    more = f" and {len(rows) - ROWS_NAMED:,} more" if len(rows) > ROWS_NAMED else ""
-    return ", ".join(map(str, rows[:ROWS_NAMED])) + more or "none"
+    return joined(rows) or "none"

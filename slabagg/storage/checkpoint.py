@@ -13,12 +13,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from slabagg.errors import InputError
+from slabagg.errors import MOST_NAMED, InputError
 from slabagg.numerics.arrays import State
-from slabagg.places import FORMAT_VERSION, Place, reading
+from slabagg.places import BUFFER_BYTES, FORMAT_VERSION, HEAD_BYTES, Place, reading
 from slabagg.settings import Settings
 from slabagg.storage.codecs import state_from_table, state_to_table
-from slabagg.storage.ownership import HEAD_BYTES, json_object
+from slabagg.storage.ownership import json_object
 from slabagg.storage.staging import is_staging_folder, staged_file
 from slabagg.tables.cells import listed
 from slabagg.tables.dataset import Dataset
@@ -26,8 +26,6 @@ from slabagg.tables.dataset import Dataset
 SECONDS_BETWEEN_SAVES = 3.0
 SAVING_SHARE_OF_TIME = 0.025
 MOST_UNSAVED_BYTES = 2**26
-MOST_CHANGES_SHOWN = 5
-WRITE_BUFFER_BYTES = 2**20
 MANIFEST = "checkpoint.json"
 MANIFEST_KEYS = {"format_version", "identity", "state", "pieces"}
 ARROW_FILES = re.compile(r"(state|piece)-\d+\.arrow")
@@ -202,7 +200,7 @@ class Checkpoint:
     def _write(self, name: str, table: pa.Table) -> dict[str, Any]:
         place = self.folder / name
         try:
-            with place.fs.open_output_stream(place.path, compression=None, buffer_size=WRITE_BUFFER_BYTES) as stream:
+            with place.fs.open_output_stream(place.path, compression=None, buffer_size=BUFFER_BYTES) as stream:
                 sink = _Checksummed(stream)
                 with pa.ipc.new_stream(sink, table.schema) as writer:
                     writer.write_table(table)
@@ -259,7 +257,7 @@ def _differences(then: Identity, now: Identity) -> list[str]:
         if isinstance(recorded, dict) and isinstance(current, dict):
             changed = [name for name in recorded if name in current and current[name] != recorded[name]]
             if changed:
-                return [_change(name, recorded[name], current[name]) for name in changed[:MOST_CHANGES_SHOWN]]
+                return [_change(name, recorded[name], current[name]) for name in changed[:MOST_NAMED]]
         elif current != recorded:
             return [_change(section, recorded, current)]
     return []

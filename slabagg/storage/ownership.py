@@ -13,14 +13,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from slabagg.places import MARK, MODEL_MARKER, RESULT_MARKER, Place
+from slabagg.places import HEAD_BYTES, MARK, MODEL_MARKER, RESULT_MARKER, Place
 
 Recognizer = Callable[[Place], bool]
 
 PREDICTIONS = "predictions"
 REPORT = "report.html"
 MODEL_OF_RESULT = "model"  # the folder, within a result, of the learner as it stood after the last row
-HEAD_BYTES = 2**20
 LARGEST_DOCUMENT = 2**28
 
 _COMMON_KEYS = {"format_version", "rows", "dimension", "loss", "diagnostics"}

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from slabagg.errors import MOST_NAMED, joined
 from slabagg.numerics.arrays import Ints
 from slabagg.tables import arrow
 
@@ -130,10 +131,8 @@ def column_argument(name: str) -> str:
     return quoted('"' + name.replace('"', '""') + '"' if needs_quotes else name)
 
 
-def listed(values: Iterable[Any], most: int = 8) -> str:
-    values = values if isinstance(values, Sequence) else list(values)
-    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
-    return ", ".join(map(shown, values[:most])) + rest
+def listed(values: Iterable[Any], most: int = MOST_NAMED) -> str:
+    return joined(values if isinstance(values, Sequence) else list(values), shown, most)
 
 
 def counted(count: int, noun: str) -> str:

@@ -89,7 +89,7 @@ def test_scores_are_those_of_the_predictions(call, loss, weighted):
 
 
 def test_many_classes_in_pieces(monkeypatch):
-    monkeypatch.setattr(evaluation, "CELLS_PER_MEASURE", 100)
+    monkeypatch.setattr(evaluation, "CELLS_PER_CHUNK", 100)
     rng = np.random.default_rng(0)
     p, w = rng.dirichlet(np.ones(3), 400), rng.random(400)
     y = (rng.random((400, 1)) > p.cumsum(axis=1)).sum(axis=1)

@@ -314,7 +314,7 @@ def test_many_classes_that_need_a_costly_factorization_go_without_intervals(monk
 def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
     X, _ = logistic_sample(12, 300, [1.0, 1.0])
     taken = hessians_of_the_intervals(monkeypatch)
-    monkeypatch.setattr(margins, "MOST_WEAK_ROUNDS", 2)
+    monkeypatch.setattr(margins, "MOST_STEPS", 2)
     _, _, half_width, notices = inferred(X, X[:, 0] > 0)
     assert np.isinf(half_width).all() and "No interval is bounded" in notices and len(taken) <= 8
 

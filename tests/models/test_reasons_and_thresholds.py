@@ -116,7 +116,7 @@ def call(folder, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("label", ["ill", "grade"])
 @pytest.mark.parametrize("out", ["out.parquet", "out/"])
 def test_the_command_writes_the_reasons_that_python_gives_piece_by_piece(call, folder, label, out, monkeypatch):
-    monkeypatch.setattr(predictions, "CELLS_PER_TABLE", 3000)
+    monkeypatch.setattr(predictions, "MOST_CHUNK_CELLS", 3000)
     assert call("predict", label, "--explain", "--keep", "known", "--out", out)[0] == 0
     written = pq.read_table(out).to_pandas()
     expected = slabagg.load(folder / label).explain(LARGE).to_pandas()

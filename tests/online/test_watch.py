@@ -74,9 +74,8 @@ def test_until_the_waking_nothing_changes_and_after_it_the_mixture_is_the_one_th
     assert coordinator.log_evidence == pytest.approx(awake.log_evidence)
 
 
-def test_the_waking_reads_no_later_label_and_no_cut_moves_it(whole, monkeypatch):
+def test_the_waking_reads_no_later_label_and_no_cut_moves_it(whole):
     _, rounds, last = whole
-    monkeypatch.setattr("slabagg.online.engine.past.MOST_HELD_PAST_CELLS", 0)
     flipped = np.r_[Y[: last + 1], -Y[last + 1 :]]
     other = start(y=flipped).play(Batch.of(0, X, flipped).cut(0, last + 20))
     np.testing.assert_allclose(other.issued[: last + 2], rounds.issued[: last + 2], atol=1e-12)

@@ -83,7 +83,7 @@ def test_the_posterior_is_that_of_the_dense_hessian(n, d, sparse, shift, precisi
 
 
 def test_a_pass_has_the_same_bits_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(rows_module, "FEWEST_RUN_ENTRIES", 1)
+    monkeypatch.setattr(rows_module, "CELLS_PER_TASK", 1)
     objective, found = objective_on(ArrayRows(*example(3, 100_000))), []
     for threads in "1", "3":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)

@@ -70,7 +70,7 @@ def test_a_second_stream_is_read_whole_or_refused(tmp_path, name):
 
 @pytest.mark.parametrize("read_bytes", [7, 2**20])
 def test_xz_streams_may_be_padded_and_a_flipped_bit_is_noticed(tmp_path, monkeypatch, read_bytes):
-    monkeypatch.setattr(unpacking, "COPY_BYTES", read_bytes)
+    monkeypatch.setattr(unpacking, "BLOCK_BYTES", read_bytes)
     first, second = lzma.compress(HEAD), bytearray(lzma.compress(TAIL))
     assert unpacked(tmp_path, first + bytes(40) + second + bytes(8)) == HEAD + TAIL
     second[60] ^= 1

@@ -168,7 +168,7 @@ def test_json_keys_and_types_may_differ_from_line_to_line(save, monkeypatch, cel
         {"label": False, "b": "3.5", "a": 0.5, "in": {"c": 4}, "id": 7},
         {"a": None, "b": 1e3, "in": {"c": 4}, "label": True},
     ]
-    monkeypatch.setattr(json_rows, "CELLS_PER_BLOCK", cells_per_block)
+    monkeypatch.setattr(json_rows, "CELLS_PER_TASK", cells_per_block)
     monkeypatch.setattr(blocks, "holding_budget", lambda: cells_per_block)
     dataset = train(save("\n".join(map(json.dumps, rows))), keep=("id",))
     assert list(dataset.encoding.names) == ["a", "a is missing", "b", "in.c", "in.c is missing"]

@@ -11,8 +11,9 @@ from slabagg.design.rows import Rows
 from slabagg.design.sample import draw_sample
 from slabagg.design.span import Span
 from slabagg.design.standardization import LARGEST_ENTRY, standardize
-from slabagg.experts.anchored.lines import MARGIN_SCALE, MOST_CANCELLATION, holding, resolved
+from slabagg.experts.anchored.lines import MARGIN_SCALE, holding, resolved
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
+from slabagg.numerics.limits import RESOLUTION
 
 MOST_CELLS = 2**21  # a larger design gives a sample of its rows as candidates
 FEWEST_ROWS_PER_COLUMN = 100  # in that sample
@@ -90,7 +91,7 @@ class AnchorDesign:
         """
         sizes = np.abs(self.candidates @ theta)
         weights = 1 / (np.hypot(MARGIN_SCALE, sizes) * np.log(np.e + sizes))
-        is_resolved = np.abs(self.candidates) @ np.abs(theta) < MOST_CANCELLATION
+        is_resolved = np.abs(self.candidates) @ np.abs(theta) < 1 / RESOLUTION
         anchors = _pivot_rows(self.candidates * np.where(is_resolved, weights, 0.0)[:, None])
         return anchors if resolved(self.candidates, anchors, theta) else None
 

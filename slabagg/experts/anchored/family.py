@@ -9,7 +9,7 @@ from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.errors import advice
 from slabagg.experts.anchored.watching import WatchMaker
-from slabagg.experts.group import Diagnostics
+from slabagg.experts.group import GROUP_PARTICLES, MOST_GROUPS, Diagnostics
 from slabagg.losses import kernels
 from slabagg.settings import Settings
 
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from slabagg.experts.anchored.group import Anchored
 
 ANCHORED = "anchored"
-GROUP_PARTICLES = 64  # fewer mix too little between labels
-MOST_ANCHORED_GROUPS = 64
 FEW_GROUPS = 8
 MANY_GROUPS = 32
 LARGE_JOB = 10**7  # rows × dimension², from which there are many groups
@@ -50,7 +48,7 @@ def group_setups(
 ) -> list[GroupSetup]:
     """Share `settings.particles` among groups, or if there is no such setting make `usual_count` of them."""
     particles = settings.particles or GROUP_PARTICLES * usual_count
-    count = min(max(particles // GROUP_PARTICLES, 1), MOST_ANCHORED_GROUPS)
+    count = min(max(particles // GROUP_PARTICLES, 1), MOST_GROUPS)
     kind = kernels.KINDS[settings.loss]
     return [
         GroupSetup(kind, particles // count, settings.seed, number, mass / count, new_watch, hands_over)

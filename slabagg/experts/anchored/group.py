@@ -22,9 +22,9 @@ from slabagg.experts.anchored.watching import BEHIND_SHARE
 from slabagg.experts.group import Diagnostics, Expert, Group
 from slabagg.experts.samplers.sampler import Forecast
 from slabagg.experts.samplers.stateful import Stateful
-from slabagg.losses import kernels
 from slabagg.losses.interface import probability_floor
 from slabagg.numerics.arrays import Floats, State, nest, unnest
+from slabagg.numerics.limits import TINY
 from slabagg.numerics.stream import new_stream
 
 
@@ -97,7 +97,7 @@ class Anchored(Group):
         weighting = self.posterior.weighting()
         learned = self.posterior.filter(block.X, block.y, out)
         played = block.cut(0, learned + 1)
-        log_votes = np.log(np.maximum(out.votes[: len(played.y)], kernels.LEAST_VOTE))
+        log_votes = np.log(np.maximum(out.votes[: len(played.y)], TINY))
         due = self._follow(played, log_votes)
         if due is not None:
             played = played.cut(0, due)

@@ -6,11 +6,11 @@ import numpy as np
 
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import RESOLUTION
 from slabagg.numerics.stream import Stream, normals
 from slabagg.numerics.triangular import dot
 
 MARGIN_SCALE = 2.5  # of the multivariate Cauchy prior on the anchors' margins
-MOST_CANCELLATION = 2.0**46  # a sum whose terms are this much larger than itself is within 128 roundings of zero
 LEAST_ENTRY = 1e-136  # smaller entries count as this large, which keeps θ below 1e150 and every margin finite
 
 
@@ -146,7 +146,7 @@ def column_sizes(rows: Floats, anchors: Ints, least: Floats) -> Floats:
 @compiled
 def resolved(rows: Floats, anchors: Ints, theta: Floats) -> bool:
     """Say whether no anchor's margin is lost in the rounding of θ."""
-    return dot(column_sizes(rows, anchors, np.full(len(theta), LEAST_ENTRY)), np.abs(theta)) < MOST_CANCELLATION
+    return dot(column_sizes(rows, anchors, np.full(len(theta), LEAST_ENTRY)), np.abs(theta)) < 1 / RESOLUTION
 
 
 @compiled
@@ -165,4 +165,4 @@ def can_anchor(row: Floats, held_sizes: Floats, line: Floats, position: float, s
         slope_terms += size * abs(line[0, j])
         step = position * line[0, j]
         margin_terms += size * (abs(line[1, j]) + abs(step) if summed else abs(line[1, j] + step))
-    return slope_terms < MOST_CANCELLATION * abs(slope) and margin_terms < MOST_CANCELLATION
+    return RESOLUTION * slope_terms < abs(slope) and margin_terms < 1 / RESOLUTION

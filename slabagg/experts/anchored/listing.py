@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from slabagg.errors import joined
 from slabagg.experts.anchored.posterior import AnchoredPosterior
 from slabagg.experts.group import Expert
 from slabagg.numerics.arrays import Floats
 
 LISTED_ANCHOR_SETS = 2  # of each group, the heaviest have their certain rows listed
-NAMED_ANCHORS = 8
 
 
 def anchor_sets(posterior: AnchoredPosterior) -> list[tuple[list[int], float, Floats]]:
@@ -34,9 +34,8 @@ def list_experts(posterior: AnchoredPosterior, log_weight: float) -> list[Expert
         scores = rows @ theta / math.log(max(design.n_rows, 3))
         negative = positions[scores < -1]
         positive = positions[scores > 1]
-        more = f" and {len(anchors) - NAMED_ANCHORS} more" if len(anchors) > NAMED_ANCHORS else ""
         description = (
-            f"anchors {', '.join(map(str, anchors[:NAMED_ANCHORS]))}{more}: {len(negative):,} certainly negative "
+            f"anchors {joined(anchors)}: {len(negative):,} certainly negative "
             f"and {len(positive):,} certainly positive, of {len(rows):,} {among}"
         )
         expert = Expert(description, log_weight + math.log(share), len(negative), len(positive), anchors=anchors)

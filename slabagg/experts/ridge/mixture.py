@@ -13,13 +13,13 @@ from slabagg.design.frame import Coefficients, Frame
 from slabagg.design.span import Span, long_row_factors
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.givens import Triangle, cross_products
+from slabagg.numerics.limits import ARITHMETIC_ERROR
 
 RIDGE_GEOMETRIES = ("standardized", "whitened")
 SIGNAL_TO_NOISE = 2.0 ** np.arange(-10, 25)  # d / λ
 # Beta(½, ½) on the share of variance explained.
 _MASSES = np.sqrt(SIGNAL_TO_NOISE) / (1 + SIGNAL_TO_NOISE)
 LOG_PRIOR = np.log(_MASSES / _MASSES.sum() / len(RIDGE_GEOMETRIES))
-RESIDUAL_ROUNDING = 1e-13  # what a residual sum of squares is known to, relative to the response's
 
 
 class RidgeMixture(NamedTuple):
@@ -59,7 +59,7 @@ class RidgeRungs:
         projected = (units * centred[-1, :-1])[:, None, :] @ vectors
         damped = np.maximum(values, 0)[:, None, :] + self.penalties[:, None]  # (kinds, rungs, slopes)
         estimates = projected / damped
-        floor = max(RESIDUAL_ROUNDING * products[-1, -1], np.finfo(float).tiny)
+        floor = max(ARITHMETIC_ERROR * products[-1, -1], np.finfo(float).tiny)
         residuals = np.maximum(centred[-1, -1] - (estimates * projected).sum(axis=2), floor)
 
         complexity = np.log(damped / self.penalties[:, None]).sum(axis=2)
@@ -72,7 +72,7 @@ class RidgeRungs:
             mean = np.r_[(products[0, -1] - products[0, 1:-1] @ mean) / products[0, 0], mean]
         penalty = np.exp(weights.sum(axis=0) @ np.log(self.penalties) - 2 * weights.sum(axis=1) @ np.log(units))
         gram = products[:-1, :-1]
-        precision = gram + np.diag(np.r_[np.zeros(first), penalty] + 100 * RESIDUAL_ROUNDING * np.diag(gram))
+        precision = gram + np.diag(np.r_[np.zeros(first), penalty] + 100 * ARITHMETIC_ERROR * np.diag(gram))
         noise_variance = float((weights * residuals).sum()) / max(n_labels - first, 1)
         return RidgeMixture(log_weights, mean, precision, noise_variance)
 

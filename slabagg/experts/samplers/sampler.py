@@ -6,6 +6,9 @@ import numpy as np
 
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.limits import TINY
+
+NEGLIGIBLE_WEIGHT = 1e-4  # in a mixture: a component with less is not worth storing, or refitting each time
 
 
 class Forecast(NamedTuple):
@@ -20,7 +23,7 @@ class Forecast(NamedTuple):
         if (cost := kernels.mistake_cost_of(kind)) < np.inf:
             wrong = np.where(y > 0, votes[:, 0], votes[:, 1])
             log_evidence = np.where(np.isnan(y), 0.0, -cost * wrong)
-        return cls(np.log(np.maximum(votes, kernels.LEAST_VOTE)), log_evidence)
+        return cls(np.log(np.maximum(votes, TINY)), log_evidence)
 
     def weighted(self, log_weight: float) -> tuple[Floats, float]:
         """Return the votes times the expert's weight in each round, starting from `log_weight`; and its last."""

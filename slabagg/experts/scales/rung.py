@@ -21,6 +21,7 @@ from slabagg.experts.scales.features import Features
 from slabagg.losses import kernels
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, State
+from slabagg.numerics.limits import TINY
 from slabagg.numerics.mackay import determined_shares, next_variances
 
 FIRST_REFIT = 16
@@ -243,10 +244,10 @@ class MarginScales(LearnedScales):
 
     def _votes(self, centres: Floats, variances: Floats, y: Floats) -> tuple[Floats, Floats]:
         if self.mistake_cost == np.inf:
-            log_votes = np.log(np.maximum(gaussian_votes(self.kind, centres, variances), kernels.LEAST_VOTE))
+            log_votes = np.log(np.maximum(gaussian_votes(self.kind, centres, variances), TINY))
             return log_votes, np.where(y > 0, log_votes[:, 1], log_votes[:, 0])
         votes = gaussian_votes(self.kind, centres / UNDECIDED_LOG_ODDS, np.zeros(len(y)))
-        votes = np.maximum(votes, kernels.LEAST_VOTE)
+        votes = np.maximum(votes, TINY)
         return np.log(votes), -self.mistake_cost * np.where(y > 0, votes[:, 0], votes[:, 1])
 
 

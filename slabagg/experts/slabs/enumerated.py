@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.experts.group import Expert, Group
+from slabagg.experts.group import MOST_GROUPS, Expert, Group
 from slabagg.experts.one_slab import paper_alpha, slab_coordinates
 from slabagg.experts.samplers.diagnostics import add_tallies, describe_sampling
 from slabagg.experts.samplers.gaussian.filtering import GaussianSampler
@@ -22,7 +22,6 @@ from slabagg.numerics.stream import new_stream
 from slabagg.settings import Settings
 
 ENUMERATED = "enumerated slabs"
-MOST_GROUPS = 64
 FEWEST_SLABS_IN_GROUP = 16
 MANY_SLABS = 500  # from here on, compiling the loop over the particles' moves saves a second or more in each run
 PARTICLE_LEVELS = np.array([32, 128, 512, 2048, 8192])

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.experts.ridge.mixture import RESIDUAL_ROUNDING
 from slabagg.experts.sparse.populations import accepted
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.limits import ARITHMETIC_ERROR
 
 SLAB_VARIANCES = 4.0 ** np.arange(-4, 11)
 LOG_SLAB_PRIOR = np.log(np.sqrt(SLAB_VARIANCES) / (1 + SLAB_VARIANCES))
@@ -56,12 +56,12 @@ class SupportPosterior:
         penalties = 1 / SLAB_VARIANCES[chains.slabs, None]
         places = self._locate(supports)
         precisions = self._products[places[:, :, None], supports[:, None, :]]
-        diagonals = penalties + 100 * RESIDUAL_ROUNDING * self.squares[supports]
+        diagonals = penalties + 100 * ARITHMETIC_ERROR * self.squares[supports]
         precisions += diagonals[:, :, None] * np.eye(supports.shape[1])
         factors = np.linalg.cholesky(precisions)
         whiteners = np.linalg.inv(factors)
         whitened = (whiteners @ self.xty[supports][:, :, None])[:, :, 0]
-        residuals = np.maximum(self.total - np.sum(whitened**2, axis=1), RESIDUAL_ROUNDING * self.total)
+        residuals = np.maximum(self.total - np.sum(whitened**2, axis=1), ARITHMETIC_ERROR * self.total)
         complexity = np.log(np.diagonal(factors, axis1=1, axis2=2) ** 2 / penalties).sum(axis=1)
         return Fits(whiteners, whitened, residuals, -complexity / 2 - self.freedom / 2 * np.log(residuals))
 
@@ -78,9 +78,9 @@ class SupportPosterior:
         places = self._locate(supports)
         overlaps = base.whiteners @ self._products[places]
         pivots = np.maximum(self.squares - np.einsum("pkj,pkj->pj", overlaps, overlaps), 0)
-        pivots += penalties + 100 * RESIDUAL_ROUNDING * self.squares
+        pivots += penalties + 100 * ARITHMETIC_ERROR * self.squares
         residual_xty = self.xty - (base.whitened[:, None, :] @ overlaps)[:, 0]
-        residuals = np.maximum(base.residuals[:, None] - residual_xty**2 / pivots, RESIDUAL_ROUNDING * self.total)
+        residuals = np.maximum(base.residuals[:, None] - residual_xty**2 / pivots, ARITHMETIC_ERROR * self.total)
         log_odds = -np.log(pivots / penalties) / 2 - self.freedom / 2 * np.log(residuals / base.residuals[:, None])
         # The last factor is the chance of dropping the feature again, over that of dropping none.
         log_odds += (self.log_masses[sizes + 1] - self.log_masses[sizes] + np.log((sizes + 1) / (sizes + 2)))[:, None]

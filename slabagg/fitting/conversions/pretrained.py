@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slabagg.design.frame import Frame
+from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.errors import InputError
 from slabagg.experts.one_slab import prior_shape
@@ -20,7 +20,6 @@ from slabagg.numerics.arrays import Floats
 from slabagg.numerics.svm import max_margin_direction_of_many
 
 WIDEST_MARGINS = 1e8  # the prior's spread; the paper's T⁴ is past what float64 resolves beside a margin of 1
-CERTAIN = 1e100  # a θ this long votes 0 or 1
 
 
 def learn_pretrained(X: Floats, y: Floats, intercept: bool) -> tuple[Frame, list[Snapshot], dict[str, Any]]:
@@ -41,7 +40,7 @@ def learn_pretrained(X: Floats, y: Floats, intercept: bool) -> tuple[Frame, list
     floor = 1 / (2 * T)
     gains = np.where(y[:T] * (U @ direction) >= 0, math.log1p(-floor), math.log(floor))
     log_weights = np.cumsum(np.r_[math.log(0.5), gains])[snapshot_rounds(T, "all")[0]]
-    separator = Mixture.of_points(np.ones(1), CERTAIN * direction[None])
+    separator = Mixture.of_points(np.ones(1), LONGEST_ENTRY * direction[None])  # so long that it votes 0 or 1
     for snapshot, log_weight in zip(snapshots, log_weights.tolist(), strict=True):
         snapshot.posteriors.append(WeightedPosterior(log_weight, separator, floor=floor))
     last_ewa, last_separator = (posterior.log_weight for posterior in snapshots[-1].posteriors)

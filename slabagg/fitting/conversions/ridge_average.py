@@ -12,14 +12,13 @@ from scipy.linalg import solve_triangular
 
 from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import OFF_SPAN
-from slabagg.design.rows import Rows
+from slabagg.design.rows import CELLS_PER_CHUNK, Rows
 from slabagg.design.span import Span
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Bools, Floats, State, keyed, nest, unkeyed, unnest
 from slabagg.numerics.givens import RidgeForecast, Triangle
 from slabagg.settings import Settings
 
-PREDICTION_CELLS = 2**18
 PATH_KEYS = ("thetas", "gains", "means", "shrinks", "labels", "last_half")
 LADDER_KEYS = ("thetas", "log_weights")
 
@@ -81,7 +80,7 @@ class RidgeAverage:
 
     def predict(self, design: Design, offset: Floats | None = None) -> Floats:
         X = design.dense
-        size = max(1, PREDICTION_CELLS // len(self.path.thetas))
+        size = max(1, CELLS_PER_CHUNK // len(self.path.thetas))
         batches = [self._rounds(X[start : start + size]).mean(axis=1) for start in range(0, max(len(X), 1), size)]
         return np.concatenate(batches)
 

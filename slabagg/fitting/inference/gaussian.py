@@ -8,8 +8,7 @@ from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.givens import qr_root
-
-LEAST_EIGENVALUE_WITHOUT_QR = 1e-7  # of a correlation matrix: below it, cross-products keep fewer than nine digits
+from slabagg.numerics.limits import SAFE_EIGENVALUE
 
 
 def cross_products(rows: Rows, matrix_of: Callable[[Batch], Floats]) -> Floats:
@@ -26,7 +25,7 @@ def precise_root(rows: Rows, matrix_of: Callable[[Batch], Floats], checked: Ints
     """Return R with RᵀR = AᵀA: from cross-products, or by the slower QR if the `checked` columns are near collinear."""
     gram = cross_products(rows, matrix_of)
     correlation, _ = _correlation(gram[np.ix_(checked, checked)])
-    if np.linalg.eigvalsh(correlation).min(initial=1.0) >= LEAST_EIGENVALUE_WITHOUT_QR:
+    if np.linalg.eigvalsh(correlation).min(initial=1.0) >= SAFE_EIGENVALUE**2:
         return gram_root(gram)
     return rows.fold(lambda chunk: qr_root(matrix_of(chunk.labelled())), lambda a, b: qr_root(np.vstack([a, b])))
 

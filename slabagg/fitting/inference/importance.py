@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.design.sample import draw_sample
 from slabagg.fitting.inference.leaks import find_leaks
 from slabagg.fitting.inference.parameters import MOST_UNSHRUNK_LEVELS
 from slabagg.fitting.inference.sampled_columns import SampledColumns
 from slabagg.fitting.solver.likelihoods import GaussianLikelihood, ScoreLikelihood
+from slabagg.fitting.solver.summary import FRAME_ROWS
 from slabagg.fitting.training import Training
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.settings import Settings
@@ -19,8 +21,6 @@ from slabagg.tables.dataset import Dataset
 from slabagg.tables.schema.columns import CategoryColumn
 
 MOST_MEASURED_COLUMNS = 24
-MEASURED_ROWS = 3000
-MEASURED_CELLS = 2**19  # rows × columns × scores
 TWIN_CORRELATION = 0.95
 FALSE_DISCOVERY_RATE = 0.05
 DIRECTION_BINS = 32
@@ -131,7 +131,7 @@ def _largest_spreads(spreads: Floats) -> Ints:
 def _sample(training: Training, n_columns: int) -> Batch:
     """Return the first rows of the fit's sample. That of a wide design is too short, so one is drawn."""
     sample = training.summary.sample
-    size = min(MEASURED_ROWS, MEASURED_CELLS // (n_columns * training.n_scores))
+    size = min(FRAME_ROWS, CELLS_PER_CHUNK // (n_columns * training.n_scores))
     if len(sample.keys) < size and not training.summary.is_whole:
         sample = draw_sample(training.rows, size, Batch.labelled)
     return sample.batch.cut(0, size)

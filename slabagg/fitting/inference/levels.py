@@ -8,9 +8,8 @@ from scipy.linalg import lapack
 
 from slabagg.fitting.solver.curvature import upper_cholesky
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.limits import ARITHMETIC_ERROR
 from slabagg.numerics.mackay import determined_shares, next_variances
-
-LEVEL_JITTER = 1e-13  # of the largest precision: the levels' sum is left to the prior, and rounding could outweigh it
 
 
 class LevelLikelihood(NamedTuple):
@@ -50,6 +49,7 @@ class LevelLikelihood(NamedTuple):
 
     def _covariance_root(self, prior: Floats) -> Floats:
         """Return a root of the posterior's covariance, given each level's prior variance."""
-        least = LEVEL_JITTER * len(self.linear) * self.precision.diagonal().max()
+        # The levels' sum is left to the prior, and rounding could outweigh it.
+        least = ARITHMETIC_ERROR * len(self.linear) * self.precision.diagonal().max()
         factor = upper_cholesky(self.precision + np.diag(np.maximum(1 / prior, least)), 0.0)
         return np.asarray(lapack.dtrtri(factor)[0])

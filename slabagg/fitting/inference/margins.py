@@ -19,12 +19,12 @@ from slabagg.fitting.solver.newton import STEP_ERROR, Mode, Start, find_mode
 from slabagg.fitting.solver.objective import Evaluation, Objective, Precision
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.limits import MOST_STEPS
 
 # Work is counted as the products in a Hessian and its factor: (rows + parameters) × parameters².
 LARGE_WORK = 2e8  # from which the search stops within a few hundredths of a standard error
 WORK_BUDGET = 1e11  # for all rounds of the search
 FEWEST_ROUNDS = 20  # however much they cost, so that a long table gets as many passes as its fit took
-MOST_WEAK_ROUNDS = 150
 ROWS_FOR_A_START = 50_000  # with fewer, a start from zero costs little
 
 
@@ -122,7 +122,7 @@ class _WeakSearch:
         return Start(here, here) if here.loss <= loss_at_zero else zero
 
     def solve(self, start: Start | Floats) -> Mode:
-        rounds = int(np.clip(WORK_BUDGET / self.work, FEWEST_ROUNDS, MOST_WEAK_ROUNDS))
+        rounds = int(np.clip(WORK_BUDGET / self.work, FEWEST_ROUNDS, MOST_STEPS))
         if self.work >= LARGE_WORK:
             return find_mode(self.objective, self.prior, start, STEP_ERROR, rounds)
         mode = find_mode(self.objective, self.prior, start, STEP_ERROR**3, rounds)

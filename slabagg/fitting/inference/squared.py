@@ -12,9 +12,9 @@ from slabagg.fitting.inference.parameters import Parameters
 from slabagg.fitting.solver.summary import RowSummary
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.givens import qr_root
+from slabagg.numerics.limits import MOST_STEPS
 
 LARGEST_VARIANCE_RATIO = 1e8  # in units of the noise's
-MOST_VARIANCE_STEPS = 100
 LARGEST_INFLATION = 1e12  # of a standard error by collinearity: beyond it, wild rows' rounding swamps the others
 
 
@@ -80,6 +80,4 @@ def _level_variances(triangle: Floats, counts: Ints, freedom: float) -> Floats:
         return max(float(np.sum((y - Z @ mean) ** 2) + mean @ (mean / prior)) / freedom, 1e-200)
 
     levels = LevelLikelihood(counts, Z.T @ Z, y @ Z)
-    return levels.learn_variances(
-        np.ones(len(counts)), LARGEST_VARIANCE_RATIO, MOST_VARIANCE_STEPS, 1e-3, noise_variance
-    )
+    return levels.learn_variances(np.ones(len(counts)), LARGEST_VARIANCE_RATIO, MOST_STEPS, 1e-3, noise_variance)

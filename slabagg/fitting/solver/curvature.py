@@ -9,8 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.givens import qr_root
-
-JITTER = 1e-10  # of its diagonal, added to a matrix that rounding may leave indefinite and nothing can refine
+from slabagg.numerics.limits import SINGULAR
 
 
 class ImpreciseError(ArithmeticError):
@@ -63,7 +62,7 @@ class GramHessian(Hessian):
         sds = np.sqrt(prior[self.head])
         matrix = self.block * sds
         matrix *= sds[:, None]
-        jitter = 0.0 if self.least_pivot else JITTER
+        jitter = 0.0 if self.least_pivot else SINGULAR  # where rounding may leave it indefinite, with no remedy
         matrix[np.diag_indices(len(sds))] += 1 + jitter * matrix.diagonal()
         return _PrimalPosterior(self.head, upper_cholesky(matrix, self.least_pivot), prior, self.tail)
 
@@ -155,7 +154,7 @@ class _DualPosterior(LaplacePosterior):
 
     def __init__(self, scaled: Floats, prior: Floats) -> None:
         kernel = scaled @ scaled.T
-        kernel[np.diag_indices(len(kernel))] += 1 + JITTER * kernel.diagonal()
+        kernel[np.diag_indices(len(kernel))] += 1 + SINGULAR * kernel.diagonal()
         self._scaled = scaled
         self._factor = upper_cholesky(kernel, 0.0)
         self._sds = np.sqrt(prior)
@@ -171,4 +170,4 @@ class _DualPosterior(LaplacePosterior):
     @cached_property
     def _variances(self) -> Floats:
         whitened = solve_triangular(self._factor, self._scaled, trans="T", check_finite=False)
-        return self._sds**2 * np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), JITTER)
+        return self._sds**2 * np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), SINGULAR)

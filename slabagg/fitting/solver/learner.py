@@ -8,11 +8,11 @@ from scipy.special import entr
 
 from slabagg.design.batch import Batch
 from slabagg.design.frame import LONGEST_ENTRY, Coefficients, sample_frame
-from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
+from slabagg.design.rows import MOST_DIMENSIONS, SPARSE_SHARE, ArrayRows, Rows
 from slabagg.fitting.solver.curvature import GramHessian, Hessian, ImpreciseError, LaplacePosterior, upper_cholesky
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood
 from slabagg.fitting.solver.newton import Mode, approach_mode, find_mode
-from slabagg.fitting.solver.objective import RARE_SHARE, Evaluation, Objective
+from slabagg.fitting.solver.objective import Evaluation, Objective
 from slabagg.fitting.solver.priors import DiagonalPrior, LearnedPrior
 from slabagg.fitting.solver.summary import RowSummary, frame_rows, start_rows
 from slabagg.fitting.solver.units import FeatureGroups, FeatureUnits, PriorKind, choose_units
@@ -174,12 +174,12 @@ def _learn_variances(
 ) -> LearnedMode:
     units = objective.units
     # A rare count, such as a word's, is an indicator whether or not it happens to pass 1 in some row.
-    is_indicator = (groups.kind == PriorKind.NUMBER) & (units.two_valued | (units.share < RARE_SHARE))
+    is_indicator = (groups.kind == PriorKind.NUMBER) & (units.two_valued | (units.share < SPARSE_SHARE))
     kinds = np.where(is_indicator, PriorKind.INDICATOR, groups.kind)
     scales = GroupVariances(groups.group, kinds, units.mean_square, objective.n_scores)
     if least_start is not None:
         scales.widen(least_start)
-    rarity = np.where(groups.kind == PriorKind.NUMBER, np.interp(units.share, (0, 2 * RARE_SHARE), (1, 0)), 0.0)
+    rarity = np.where(groups.kind == PriorKind.NUMBER, np.interp(units.share, (0, 2 * SPARSE_SHARE), (1, 0)), 0.0)
     return mode_under(LearnedPrior(scales, rarity), objective, summary)
 
 

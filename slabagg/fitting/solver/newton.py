@@ -10,8 +10,8 @@ import numpy as np
 from slabagg.fitting.solver.curvature import Hessian, ImpreciseError, LaplacePosterior
 from slabagg.fitting.solver.objective import Evaluation, Objective
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.limits import MOST_STEPS
 
-MOST_ROUNDS = 200
 MOST_WIDE_ROUNDS = 12  # where the Hessian is not whole
 # What the last step, which is taken unchecked, may be off by, in squared standard errors. Where the Hessian is not
 # whole, it is allowed for each parameter that the rows determine.
@@ -83,7 +83,7 @@ def find_mode(
     prior: ModePrior,
     start: Floats | Start,
     tolerance: float = STEP_ERROR,
-    most_rounds: int = MOST_ROUNDS,
+    most_rounds: int = MOST_STEPS,
 ) -> Mode:
     """Minimize the loss plus the prior's penalty. Each round takes two Hessians at most, and lets the prior learn."""
     if not isinstance(start, Start):

@@ -10,24 +10,19 @@ import numpy as np
 
 from slabagg.design.batch import Batch, Design
 from slabagg.design.frame import LONGEST_ENTRY
-from slabagg.design.rows import MOST_DIMENSIONS, ArrayRows, Rows
+from slabagg.design.rows import MOST_DIMENSIONS, MOST_WIDE_CELLS, SPARSE_SHARE, ArrayRows, Rows
 from slabagg.design.standardization import standardize
 from slabagg.fitting.solver.contrasts import ContrastHessian
 from slabagg.fitting.solver.curvature import GramHessian, Hessian
 from slabagg.fitting.solver.hessian_sums import BlockSum, CurvedRows, HessianSum, JointSum, ResidualRootSum, RootSum
 from slabagg.fitting.solver.likelihoods import ScoreLikelihood, SoftmaxLikelihood
 from slabagg.fitting.solver.products import HeadLayout
-from slabagg.fitting.solver.units import FeatureUnits
+from slabagg.fitting.solver.units import WILD_REACH, FeatureUnits
 from slabagg.numerics.arrays import Floats, Ints
 
 HEAD_FEATURES = 500  # of a wide design: those in the most rows get a full block of the Hessian
 MOST_BLOCK_CELLS = 10**7  # of all scores' blocks, where the Hessian is not whole
-RARE_SHARE = 0.1  # a column with fewer nonzero cells costs less cell by cell than through BLAS
-# Products with a raw column lose digits if its centre is this many scales from zero, or its scale is extreme.
-LARGEST_OFFSET = 1e3
-EXTREME_SCALE = 1e100
 MOST_DUAL_WORK = 4e9  # rows² × parameters, up to which a wide Hessian is kept whole, as its rows
-MOST_DUAL_CELLS = 2e7  # rows × parameters, likewise
 NARROW_WIDTH = 64  # with fewer parameters, neither float32 nor a rows × rows matrix saves time
 SINGLE_WORK = 1e9  # rows × parameters², from which float32 does
 PRODUCTS_PER_CELL = 40  # BLAS forms about this many in the time that a pass takes over one cell
@@ -109,8 +104,8 @@ class Objective:
         if self.n_scores > 1:
             cells = share.sum() + CELLS_PER_CLASS * self.n_scores
             return float(1 + self.n_parameters**2 / PRODUCTS_PER_CELL / cells)
-        dense = np.count_nonzero(share >= RARE_SHARE)
-        listed = share[share < RARE_SHARE].sum()
+        dense = np.count_nonzero(share >= SPARSE_SHARE)
+        listed = share[share < SPARSE_SHARE].sum()
         return float(1 + (dense**2 / PRODUCTS_PER_CELL + listed * (listed / 2 + dense / 4)) / (1 + dense + listed))
 
     @cached_property
@@ -122,7 +117,7 @@ class Objective:
             share = np.where(varies, self.units.share, 0.0)
             in_head = share > np.sort(share)[-self._head_size - 1]
         dense = np.zeros(len(varies), bool)
-        dense[self._block] = self._copies_block | (self.units.share[self._block] >= RARE_SHARE)
+        dense[self._block] = self._copies_block | (self.units.share[self._block] >= SPARSE_SHARE)
         return HeadLayout.of(np.flatnonzero(in_head & dense), np.flatnonzero(in_head & ~dense & varies), len(varies))
 
     def over(self, rows: ArrayRows) -> "Objective":
@@ -239,7 +234,7 @@ class Objective:
         """Whether the rows are so much fewer than the parameters that they are the cheapest form of the Hessian."""
         n = self.n_labelled * self.n_scores
         d = self.n_parameters - 1
-        return d > max(NARROW_WIDTH, 2 * n) and n * n * d <= MOST_DUAL_WORK and n * d <= MOST_DUAL_CELLS
+        return d > max(NARROW_WIDTH, 2 * n) and n * n * d <= MOST_DUAL_WORK and n * d <= MOST_WIDE_CELLS
 
     @property
     def _head_size(self) -> int:
@@ -258,14 +253,17 @@ class Objective:
 
     @cached_property
     def _copies_block(self) -> bool:
-        """Whether each chunk's block is standardized in a copy, since products with the raw one would lose digits."""
+        """Whether each chunk's block is standardized in a copy.
+
+        Products with a raw column lose digits if its centre is many scales from zero, or its scale is extreme.
+        """
         varies = np.isfinite(self.units.scale)
         scale = self.units.scale[varies]
         centre = np.abs(self.units.centre)
-        extreme = (scale > EXTREME_SCALE) | (scale < 1 / EXTREME_SCALE) | (centre[varies] / LARGEST_OFFSET > scale)
+        extreme = (scale > LONGEST_ENTRY) | (scale < 1 / LONGEST_ENTRY) | (centre[varies] / WILD_REACH > scale)
         # The tail's curvature is summed from the cells as they are, so a block that reaches into it must be centred.
         in_tail = len(self.block_features) > self._head_size
-        return bool(in_tail or self.units.wild.any() or extreme.any() or centre.max(initial=0.0) > EXTREME_SCALE)
+        return bool(in_tail or self.units.wild.any() or extreme.any() or centre.max(initial=0.0) > LONGEST_ENTRY)
 
     @cached_property
     def _block(self) -> Ints:

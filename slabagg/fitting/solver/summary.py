@@ -9,7 +9,7 @@ from slabagg.design.batch import Batch
 from slabagg.design.moments import ColumnMoments
 from slabagg.design.rows import MOST_DIMENSIONS, Rows
 from slabagg.design.sample import RowSample, fold_and_sample
-from slabagg.design.summary import WIDE_SAMPLE_ROWS
+from slabagg.design.summary import FEWEST_SAMPLE_ROWS
 from slabagg.numerics.arrays import Floats
 
 FRAME_ROWS = 3000
@@ -30,7 +30,7 @@ class RowSummary(NamedTuple):
 
 def summarize(rows: Rows, n_classes: int = 1) -> RowSummary:
     """Summarize the labelled rows. It takes a second pass if most rows are repeated or unlabelled."""
-    size = frame_rows(rows.n_features) if rows.n_features <= MOST_DIMENSIONS else WIDE_SAMPLE_ROWS
+    size = frame_rows(rows.n_features) if rows.n_features <= MOST_DIMENSIONS else FEWEST_SAMPLE_ROWS
     size = max(size, start_rows(rows.n_rows, rows.n_features))
     cells = len(ColumnMoments._fields) * rows.n_features
     totals, sample = fold_and_sample(

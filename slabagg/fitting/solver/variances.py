@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from slabagg.fitting.solver.units import PriorKind
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.limits import NEGLIGIBLE
 from slabagg.numerics.mackay import next_variances
 
 WIDTHS = (0.25, 0.5, 1.0, 2.0)  # τ, equally likely
@@ -23,7 +24,6 @@ GRID_MARGINS = (10.0, 8.0)  # in log v: below the least variance that the rows r
 SHARPEST = 30.0  # a group's likelihood is flattened to that of this many coefficients, which the grid resolves
 LARGEST_MOVE = 2.0  # of a log variance in one update
 FREE_UPDATES = 10  # after these, a damped group speeds up again only while it is far from its target
-LARGEST_VARIANCE = 1e100
 INTERCEPT_PRIOR = 25.0  # its variance, to which the scores' is added: the boundary may lie anywhere among the rows
 MOST_EXACT_GROUPS = 4096  # more single features of one kind are interpolated from a table
 TABLE_STEPS = np.array([[0.5], [0.1]])  # in the log of a feature's precision, and in asinh of its z
@@ -98,8 +98,8 @@ class GroupVariances:
         if pooling:
             pooled = np.isin(self._kinds, (PriorKind.NUMBER, PriorKind.INDICATOR)) & (freedom > 0)
             common = float(next_variances(self._by_group(squares)[pooled].sum(), freedom[pooled].sum()))
-            targets[pooled] += pooling * (math.log(max(common, 1 / LARGEST_VARIANCE)) - targets[pooled])
-        moves = self._damped(np.minimum(targets, math.log(LARGEST_VARIANCE)) - np.log(self.values))
+            targets[pooled] += pooling * (math.log(max(common, NEGLIGIBLE)) - targets[pooled])
+        moves = self._damped(np.minimum(targets, -math.log(NEGLIGIBLE)) - np.log(self.values))
         self.values = self.values * np.exp(moves)
         return math.sqrt(freedom @ moves**2 / max(freedom.sum(), 1e-100))
 

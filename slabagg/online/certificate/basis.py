@@ -14,13 +14,10 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Bools, Floats
-from slabagg.numerics.double_double import EPSILON, DoubleDouble
+from slabagg.numerics.double_double import DoubleDouble
+from slabagg.numerics.limits import ARITHMETIC_ERROR, EPSILON, SAFE_EIGENVALUE, SINGULAR
 from slabagg.online.certificate.exact_rank import independent_columns
 from slabagg.online.certificate.scaling import Scaling
-
-EIGENVALUE_FLOOR = 1e-13  # of a Gram matrix with unit diagonal: anything smaller is rounding
-SINGULAR = 1e-10  # the same; below it, the matrix is no use for solving
-WELL_CONDITIONED = 1e4
 
 Selection = Callable[[Batch], Bools]
 
@@ -35,10 +32,10 @@ class Whitening(NamedTuple):
         units = np.sqrt(gram.diagonal())
         units = np.where(units > 0, units, units.max(initial=0.0) or 1.0)
         values, vectors = np.linalg.eigh(gram / units / units[:, None])
-        root = vectors / np.sqrt(np.maximum(values, EIGENVALUE_FLOOR)) / units[:, None]
+        root = vectors / np.sqrt(np.maximum(values, ARITHMETIC_ERROR)) / units[:, None]
         least = values.min(initial=1.0)
         imbalance = units.min(initial=np.inf) / (units.max(initial=0.0) or 1.0)
-        return cls(root, bool(least < SINGULAR), bool(least * imbalance**2 < 1 / WELL_CONDITIONED))
+        return cls(root, bool(least < SINGULAR), bool(least * imbalance**2 < SAFE_EIGENVALUE))
 
 
 class Basis(NamedTuple):

@@ -8,16 +8,15 @@ from itertools import combinations
 import numpy as np
 
 from slabagg.design.frame import Frame
-from slabagg.design.rows import ArrayRows, Rows, labelled_rows
+from slabagg.design.rows import CELLS_PER_CHUNK, ArrayRows, Rows, labelled_rows
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.double_double import EPSILON
 from slabagg.numerics.givens import qr_root
+from slabagg.numerics.limits import EPSILON
 from slabagg.online.certificate.scaling import Scaling
 from slabagg.online.certificate.squared import Solution, least_squares
 
 MOST_WORK = 3e7  # cells read by an exhaustive search of one size
-SEARCH_CELLS = 2**20
 DEPENDENT = 1e-9  # in the search, a column of norm 1 that lies this close to the span of others adds nothing
 SUPPORT_SLACK = 1e-3  # in units of m²: a support that rounding leaves more in doubt is verified on its own
 MOST_VERIFIED = 200
@@ -89,7 +88,7 @@ class SubsetSearch:
         """
         columns = np.vstack([self.X.T, self.y])
         size = supports.shape[1]
-        batch = max(1, SEARCH_CELLS // max(1, len(self.y) * (size + 1)))
+        batch = max(1, CELLS_PER_CHUNK // max(1, len(self.y) * (size + 1)))
         for start in range(0, len(supports), batch):
             chosen = supports[start : start + batch]
             rest = columns[np.column_stack([chosen, np.full(len(chosen), -1)])]

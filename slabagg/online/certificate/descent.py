@@ -10,11 +10,10 @@ from slabagg.design.rows import Rows, add_fields
 from slabagg.losses.interface import Derivatives, LogLikelihoodLoss
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.double_double import DoubleDouble
+from slabagg.numerics.limits import MOST_REFINEMENTS, MOST_STEPS
 from slabagg.online.certificate.basis import Basis, Selection, Whitening, has_label
 from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, ScaledRows
 
-MOST_DESCENT_STEPS = 200  # the norm of θ grows by about half a step, so this crosses thirty powers of ten
-MOST_WHITENINGS = 6  # in a row; each gains six digits
 FAR_MARGIN = 100.0  # a row beyond it counts as separated
 
 
@@ -81,12 +80,12 @@ def minimize(problem: Problem, theta: DoubleDouble, tolerance: float) -> Minimum
     here = problem.expand(theta)
     step = problem.basis.scaling.zero()
     whitenings = 0
-    for _ in range(MOST_DESCENT_STEPS):
+    for _ in range(MOST_STEPS):
         if not np.isfinite(here.loss):
             break
         basis = problem.basis
         whitening = Whitening.of(here.hessian)
-        if whitening.is_needed and whitenings < MOST_WHITENINGS:
+        if whitening.is_needed and whitenings < MOST_REFINEMENTS:
             problem = replace(problem, basis=basis.whitened(whitening, problem.rows, problem.used))
             if whitening.is_singular:
                 here = problem.expand(theta)

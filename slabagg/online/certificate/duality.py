@@ -17,12 +17,12 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows, add_fields
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.double_double import EPSILON, weighted_sum
+from slabagg.numerics.double_double import weighted_sum
+from slabagg.numerics.limits import EPSILON, MOST_REFINEMENTS
 from slabagg.online.certificate.basis import Basis, Whitening, least_eigenvalue
 from slabagg.online.certificate.comparator import CLOSE_ENOUGH
 from slabagg.online.certificate.scaling import USUAL_TOLERANCE, Product, ScaledRows
 
-MOST_VERIFYING_PASSES = 8
 DUAL_SLACK = CLOSE_ENOUGH / 4
 
 
@@ -75,7 +75,7 @@ def dual_bound(rows: Rows, basis: Basis, point: Callable[[Batch], DualPoint]) ->
     best = 0.0
     tolerance = USUAL_TOLERANCE
     basis = basis._replace(has_exact_rank=False)
-    for _ in range(MOST_VERIFYING_PASSES):
+    for _ in range(MOST_REFINEMENTS):
         sums = rows.fold(partial(_measure, basis, point, tolerance), Sums.merge)
         if not (sums.is_finite and sums.value > 0):
             break

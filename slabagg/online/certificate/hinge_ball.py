@@ -9,7 +9,8 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows, labelled_rows
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.double_double import EPSILON, weighted_sum
+from slabagg.numerics.double_double import weighted_sum
+from slabagg.numerics.limits import EPSILON
 from slabagg.online.certificate.basis import Whitening
 from slabagg.online.certificate.comparator import CLOSE_ENOUGH, Comparator
 

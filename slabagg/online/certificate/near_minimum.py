@@ -19,7 +19,7 @@ from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows, add_fields
 from slabagg.losses.interface import Derivatives
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.double_double import EPSILON
+from slabagg.numerics.limits import EPSILON, NEGLIGIBLE
 from slabagg.online.certificate.basis import Basis, Whitening, least_eigenvalue
 from slabagg.online.certificate.scaling import Scaling
 from slabagg.online.marks import sums_at_marks, trace_marks
@@ -30,7 +30,6 @@ LONG_ROW = 4.0  # times the usual squared length. It may hold a rare level, so i
 MOST_NEAR_PASSES = 30
 LEAST_CONTRACTION = 4.0  # of the Newton decrement in a step; on separated rows it is only e
 FLAT_CURVATURE = 1e-12  # a row with less is left out of A, where it would only add to R
-FAR_SLOPE = 1e-100  # more than a loss's slope is off by where it is too small to compute
 
 
 class ScoreLoss(NamedTuple):
@@ -153,8 +152,9 @@ def _lower_bound(totals: _Totals, axes: Floats, loss: ScoreLoss, theta: Floats) 
     longest = math.sqrt(totals.longest_square) * (1 + rounding)
 
     # A computed score is within score_error · ‖z‖ of the exact one, which moves the loss and both its derivatives.
+    # A slope that is too small to compute is off by less than NEGLIGIBLE.
     score_error = (width + 4) * EPSILON * float(np.linalg.norm(theta))
-    slope_errors = (loss.most_curvature * score_error + FAR_SLOPE) * totals.squared_lengths
+    slope_errors = (loss.most_curvature * score_error + NEGLIGIBLE) * totals.squared_lengths
     loss_error = rounding * totals.loss + score_error * (totals.slope_lengths + slope_errors)
     gradient_error = rounding * totals.slope_lengths + slope_errors
     curvature_share = math.exp(-loss.curvature_rate * score_error * longest)

@@ -8,10 +8,10 @@ import numpy as np
 from slabagg.design.frame import Frame
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.centring import centred
-from slabagg.numerics.double_double import EPSILON, DoubleDouble
+from slabagg.numerics.double_double import DoubleDouble
+from slabagg.numerics.limits import EPSILON, TINY
 
 LONGEST_EXACT_ENTRY = 2.0**400  # sums of squares stay finite
-UNDERFLOW = 1e-300  # more than any entry or product loses by it
 USUAL_TOLERANCE = 1e-9
 
 
@@ -103,9 +103,9 @@ class ScaledRows(NamedTuple):
             values[again] = self.scaling.exactly(self.X[again], self.halvings[again]).times(matrix).high
             lengths[again] = np.linalg.norm(values[again], axis=1)
             errors[again] = rounding * errors[again] + EPSILON * lengths[again]
-        errors += UNDERFLOW * (1 + sizes.sum())
+        errors += TINY * (1 + sizes.sum())
         # The last term is for squares that underflow.
-        return Product(values, lengths * (1 + rounding) + errors + math.sqrt(UNDERFLOW), errors)
+        return Product(values, lengths * (1 + rounding) + errors + math.sqrt(TINY), errors)
 
     def scores(self, theta: DoubleDouble) -> Floats:
         """Return ⟨z, θ⟩ for the rows as they were shortened."""

@@ -19,6 +19,7 @@ from slabagg.losses.interface import Derivatives, LogLikelihoodLoss
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.double_double import DoubleDouble
+from slabagg.numerics.limits import MOST_REFINEMENTS
 from slabagg.online.certificate.basis import Basis, Selection, has_label
 from slabagg.online.certificate.comparator import CLOSE_ENOUGH, Comparator
 from slabagg.online.certificate.descent import Expansion, Minimum, Problem, minimize
@@ -26,7 +27,6 @@ from slabagg.online.certificate.duality import DualPoint, dual_bound
 from slabagg.online.certificate.near_minimum import ScoreLoss, approach_minimum
 from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, Scaling, whole_scores
 
-MOST_SEPARATIONS = 12
 FIRST_LIMIT = 128.0  # on a row's entries
 LIMIT_GROWTH = 8.0
 NEGLIGIBLE_LOSS = CLOSE_ENOUGH / 8
@@ -113,7 +113,7 @@ def _separating(problem: Problem, theta: DoubleDouble, tolerances: tuple[float, 
     """Minimize to each tolerance, set aside the rows that the minimum separates, and start again on the rest."""
     rows = problem.rows
     count = rows.n_rows
-    for _ in range(MOST_SEPARATIONS):
+    for _ in range(MOST_REFINEMENTS):
         for tolerance in tolerances:
             minimum = _with_long_rows(problem, theta, tolerance)
             yield minimum

@@ -16,8 +16,9 @@ from slabagg.design.rows import Rows
 from slabagg.losses.interface import Derivatives
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.double_double import EPSILON, DoubleDouble, weighted_sum
+from slabagg.numerics.double_double import DoubleDouble, weighted_sum
 from slabagg.numerics.givens import Triangle
+from slabagg.numerics.limits import EPSILON, MOST_REFINEMENTS
 from slabagg.online.certificate.basis import Basis, Whitening, has_label, least_eigenvalue
 from slabagg.online.certificate.comparator import Comparator
 from slabagg.online.certificate.duality import Sums
@@ -25,12 +26,10 @@ from slabagg.online.certificate.near_minimum import ScoreLoss, approach_minimum
 from slabagg.online.certificate.scaling import LONGEST_EXACT_ENTRY, Product, Scaling, whole_scores
 
 CLOSE_ENOUGH_A_ROW = 1e-9  # for each row, in units of m²
-MOST_REFINING_PASSES = 10
 # Rows that are longer than 32 digits can fit are also tried at this length. A shortened row only counts for less.
 FALLBACK_ENTRY = 1e12
 RESIDUAL_TOLERANCE = 1e-11
 LOG_MULTIPLIERS = (-600.0, 600.0)
-BISECTIONS = 50
 
 
 class Solution(NamedTuple):
@@ -136,7 +135,7 @@ def _squared_of_scores(centre: float, unit: float, y: Floats, scores: Floats) ->
 def _refine(rows: Rows, basis: Basis, trial: Solution, longest_entry: float, enough: float) -> Solution:
     """Bound the projection of the residuals and take it out, pass by pass, in double-double where floats cancel."""
     best = trial
-    for _ in range(MOST_REFINING_PASSES):
+    for _ in range(MOST_REFINEMENTS):
         with np.errstate(over="ignore", invalid="ignore"):
             sums, errors, is_shortened = rows.fold(partial(_measure, basis, trial, longest_entry), _Pass.merge)
         if not sums.is_finite:
@@ -179,7 +178,7 @@ def least_squares_within(rows: Rows, data: Triangle, intercept: bool, rule: Squa
     `data` has y in units of m.
     """
     low, high = LOG_MULTIPLIERS
-    for _ in range(BISECTIONS):
+    while high - low > RESIDUAL_TOLERANCE:
         middle = (low + high) / 2
         with np.errstate(over="ignore"):
             inside = np.linalg.norm(data.penalized(np.exp(middle)).estimate() * (rule.bound / radius)) <= 1

@@ -8,6 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from slabagg.design.batch import Batch
+from slabagg.design.rows import MOST_CHUNK_CELLS
 from slabagg.models.affine import AffinePredictor
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.online.drift.filters import scaled_entries
@@ -18,7 +19,6 @@ from slabagg.tables import arrow
 MOST_STRETCHES = 40
 ROWS_FOR_A_POINT = 50
 LEADING_EFFECTS = 4
-MOST_PATH_ENTRIES = 2**21
 
 
 def paths_table(session: Session, fixed: AffinePredictor) -> pa.Table:
@@ -52,7 +52,7 @@ def paths_table(session: Session, fixed: AffinePredictor) -> pa.Table:
 
 def _rows_with_kept_predictions(session: Session) -> Batch:
     entries = len(session.trace.predictions) * session.forecaster.features.entries_a_row
-    stride = session.trace.stride * (int(entries // MOST_PATH_ENTRIES) | 1)
+    stride = session.trace.stride * (int(entries // MOST_CHUNK_CELLS) | 1)
     pieces: list[Batch] = session.dataset.fold(lambda chunk: [chunk.take(chunk.positions % stride == 0)], list.__add__)
     return Batch.stacked(pieces)
 

@@ -9,8 +9,6 @@ from slabagg.design.rows import Rows, split
 from slabagg.experts.samplers.history import History
 from slabagg.experts.samplers.stateful import Stateful
 
-MOST_HELD_PAST_CELLS = 2**22  # a longer past is read again for each pass
-
 
 class PastInOrder(Stateful):
     """For rounds that are the rows in order, with their labels. It stores nothing."""
@@ -25,11 +23,7 @@ class PastInOrder(Stateful):
 
     def first(self, count: int) -> Rows:
         """Return the first so many labelled rounds."""
-        past = _FirstLabelled(self.rows, count)
-        if count * self.rows.n_features > MOST_HELD_PAST_CELLS:
-            return past
-        whole = Batch.stacked(list(past.chunks()))
-        return _Held(Batch.of(whole.positions, whole.X, whole.y))
+        return _FirstLabelled(self.rows, count)
 
 
 class RecordedPast(PastInOrder):

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from slabagg.online.engine.waking import WakingWatch
 
 
+SLOW_BLOCK_ROWS = 64  # for experts that sample
+FAST_BLOCK_ROWS = 65536
+
+
 @dataclass
 class Plan:
     """The experts for one design."""

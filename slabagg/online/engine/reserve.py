@@ -18,11 +18,10 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows, add_fields
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.givens import SAFE_EIGENVALUE, qr_root
+from slabagg.numerics.givens import qr_root
+from slabagg.numerics.limits import RESOLUTION, SAFE_EIGENVALUE, SHORTEST_NORM
 from slabagg.online.certificate.scaling import Scaling
 
-RESOLUTION = 2.0**-46  # a direction thinner than this share of its columns is rounding, as it is for the anchors
-EMPTY_COLUMN_RIDGE = 1e-140  # for a column that is zero in the reserve; its inverse square is finite
 FAR_CENTRE = 16.0  # in deviations: a nearer centre is not subtracted, since that would round the smallest entries
 SKETCH_ROWS = 4
 
@@ -84,7 +83,7 @@ def build_reserve(
     hessian, total_curvature, residual = past.fold(lambda chunk: _measure_curvature(read(chunk)), add_fields)
     if not (np.isfinite(hessian).all() and hessian.any()):
         return None
-    ridge = np.maximum(RESOLUTION * np.sqrt(hessian.diagonal()), EMPTY_COLUMN_RIDGE)
+    ridge = np.maximum(RESOLUTION * np.sqrt(hessian.diagonal()), SHORTEST_NORM)
     root = _hessian_root(past, read, hessian, ridge)
     # Solved for the columns of R⁻¹ and not for its rows, since only that keeps each null direction to its last digit.
     whitener = np.ascontiguousarray(solve_triangular(root, np.eye(len(root))).T)

@@ -24,7 +24,7 @@ from slabagg.losses import kernels, loss_class
 from slabagg.losses.interface import Loss, MarginLoss
 from slabagg.numerics.stream import new_stream
 from slabagg.online.certificate.margin_theorems import against_every_theta, within_radius
-from slabagg.online.engine.plan import Plan
+from slabagg.online.engine.plan import FAST_BLOCK_ROWS, SLOW_BLOCK_ROWS, Plan
 from slabagg.online.engine.waking import WakingWatch
 from slabagg.online.engine.watch import watch_for_group
 from slabagg.online.planning.choice import choose_method, choose_sampler
@@ -38,8 +38,6 @@ MERGES = {
     ANCHORED: merge_anchored,
     **SCALES_MERGE,
 }
-SLOW_BLOCK_ROWS = 64
-FAST_BLOCK_ROWS = 65536
 ANCHORED_BLOCK_ROWS = 1024  # refreshes are rare and costly, so short blocks would leave actors waiting for each other
 SLEEPING_SHARE = 0.25  # of the prior, under auto; it changes no prediction while the anchored experts sleep
 FULL_SLAB_SHARE = 0.25  # of the mass that it shares with sampled experts

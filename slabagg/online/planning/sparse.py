@@ -11,7 +11,7 @@ from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows
 from slabagg.design.span import Span
 from slabagg.errors import InputError
-from slabagg.experts.group import Group
+from slabagg.experts.group import GROUP_PARTICLES, Group
 from slabagg.experts.sparse.heavy_tailed import HeavyTailed
 from slabagg.experts.sparse.moments import merge_sparse
 from slabagg.experts.sparse.populations import PopulationSeed
@@ -23,19 +23,17 @@ from slabagg.numerics.arrays import Floats
 from slabagg.numerics.givens import compressed
 from slabagg.online.certificate import squared_theorems
 from slabagg.online.certificate.comparator import Theorem
-from slabagg.online.engine.plan import Plan
+from slabagg.online.engine.plan import SLOW_BLOCK_ROWS, Plan
 from slabagg.settings import Settings
 
 PAPER_POPULATIONS = 4
 ADAPTIVE_POPULATIONS = 2
-PARTICLES = 64
 WIDE_FOR_PARTICLES = 256  # features, beyond which there are half as many
 FEATURES_TO_ENUMERATE = 12
 MOST_ENUMERATED_FEATURES = 16
 SUPPORTS_PER_GROUP = 512
 LARGEST_ADAPTIVE_SUPPORT = 64  # or twice the stated sparsity
 UNSTATED_SPARSITY = 10  # the paper's prior expects under one feature, and so notices several late
-BLOCK_ROWS = 32
 
 
 class _Family(NamedTuple):
@@ -67,7 +65,7 @@ def plan_sparse(rows: Rows, settings: Settings, rule: SquaredLoss, notices: list
         groups = paper.groups + _spike_and_slab(span, settings, rule, ADAPTIVE_POPULATIONS, 1 - paper_mass)
         reason = f"Half the prior is on {paper.description}, and half on a spike and slab that learns the noise level."
     merges = {group.family: merge_sparse for group in groups}
-    block_rows = max(BLOCK_ROWS, min(rows.n_rows // 100, 2048))
+    block_rows = max(SLOW_BLOCK_ROWS, min(rows.n_rows // 100, 2048))
     return Plan(settings, reason, frame.rank, rule, paper.theorem, groups, block_rows, notices, dict(merges))
 
 
@@ -87,13 +85,13 @@ def _resolve(settings: Settings, span: Span, notices: list[str]) -> Settings:
     sampler = "gaussian" if exact else "particles"
     if settings.sampler not in ("auto", sampler):
         notices.append(f"These settings have only the sampler {sampler}, so that one is used.")
-    default_particles = PARTICLES if count <= WIDE_FOR_PARTICLES else PARTICLES // 2
+    default_particles = GROUP_PARTICLES if count <= WIDE_FOR_PARTICLES else GROUP_PARTICLES // 2
     particles = None if exact else settings.particles or default_particles
     return replace(settings, method=method, sampler=sampler, particles=particles)
 
 
 def _populations(settings: Settings, count: int) -> list[PopulationSeed]:
-    return [PopulationSeed(settings.seed, number, settings.particles or PARTICLES) for number in range(count)]
+    return [PopulationSeed(settings.seed, number, settings.particles or GROUP_PARTICLES) for number in range(count)]
 
 
 def _heavy_tailed(span: Span, Z: Floats, sparsity: int, settings: Settings, rule: SquaredLoss, mass: float) -> _Family:

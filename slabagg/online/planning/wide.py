@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slabagg.design.rows import MOST_DIMENSIONS, Rows
+from slabagg.design.rows import MOST_DIMENSIONS, MOST_WIDE_CELLS, SPARSE_SHARE, Rows
 from slabagg.errors import InputError
 from slabagg.experts.scales.features import Features
 from slabagg.experts.scales.rung import BASE_RATE, BY_COLUMN, BY_KIND
@@ -13,16 +13,13 @@ from slabagg.losses.interface import Loss
 from slabagg.losses.squared import Unbounded
 from slabagg.numerics.arrays import Floats
 from slabagg.online.certificate.comparator import Comparator, Guarantee
-from slabagg.online.engine.plan import Plan
+from slabagg.online.engine.plan import FAST_BLOCK_ROWS, Plan
 from slabagg.online.planning.scales import CURVES_SHARE, SCALES_MERGE, curves_rung, rung_maker
 from slabagg.settings import Settings
+from slabagg.tables.limits import MOST_COLUMNS
 
-MOST_DENSE_FEATURES = 50_000  # on few rows
 # A mostly sparse design keeps the dense experts, and its certificate, up to about five minutes of them.
 MOST_DENSE_WORK = 1e11
-MOST_DENSE_CELLS = 2e7
-SPARSE_SHARE = 0.1
-WIDE_BLOCK_ROWS = 65536
 
 
 def is_wide(rows: Rows, settings: Settings) -> bool:
@@ -31,14 +28,14 @@ def is_wide(rows: Rows, settings: Settings) -> bool:
     d = rows.n_features
     is_plain = settings.prior == "adaptive" and settings.sparsity is None and settings.algorithm == "aggregate"
     is_plain &= settings.method in ("auto", "full") and settings.sampler != "particles" and not settings.particles
-    if min(T, d) > MOST_DIMENSIONS or d > MOST_DENSE_FEATURES:
+    if min(T, d) > MOST_DIMENSIONS or d > MOST_COLUMNS:
         if not is_plain:
             raise InputError(
                 f"{d:,} features are over the limit of {MOST_DIMENSIONS:,} for these settings, whose memory grows with "
                 "their square: leave the prior, method, sampler, algorithm and sparsity at their defaults"
             )
         return True
-    is_costly = T * d * min(T, d) > MOST_DENSE_WORK or (d > MOST_DIMENSIONS and T * d > MOST_DENSE_CELLS)
+    is_costly = T * d * min(T, d) > MOST_DENSE_WORK or (d > MOST_DIMENSIONS and T * d > MOST_WIDE_CELLS)
     if not (is_plain and settings.method == "auto" and is_costly):
         return False
     design = next(rows.chunks()).design
@@ -58,7 +55,7 @@ def plan_wide(rows: Rows, settings: Settings, loss: Loss, notices: list[str], fe
         "Posteriors with a mostly diagonal covariance play, and learn their priors' scales."
     )
     dimension = min(rows.n_rows, rows.n_features + settings.intercept)
-    return Plan(settings, reason, dimension, loss, _no_theorem, [*groups], WIDE_BLOCK_ROWS, notices, dict(SCALES_MERGE))
+    return Plan(settings, reason, dimension, loss, _no_theorem, [*groups], FAST_BLOCK_ROWS, notices, dict(SCALES_MERGE))
 
 
 def _no_theorem(rows: Rows, start: Floats | None = None) -> Guarantee:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from slabagg.design.batch import Design
-from slabagg.design.rows import MOST_DIMENSIONS
+from slabagg.design.rows import ENTRIES_PER_RESULT_CELL, MOST_DIMENSIONS
 from slabagg.errors import InputError, advice
 from slabagg.settings import Settings
 from slabagg.tables.cells import listed, shown
@@ -23,7 +23,6 @@ from slabagg.tables.schema.roles import Roles
 
 # On a click log, saving a cell of a result takes about as long as a pass takes over an entry. A part is then also long
 # enough for two threads.
-PART_ENTRIES_PER_RESULT_CELL = 16
 SLIGHT_RESULT_CELLS = 2**11  # they cost less than the message that holds them
 MOST_JOINED_ROWS = 2**24  # a part's labels are in memory together
 
@@ -134,4 +133,4 @@ def _least_part_rows(encoding: Encoding) -> int:
     cells = width**2 // 4 if width <= MOST_DIMENSIONS else width
     if cells < SLIGHT_RESULT_CELLS:
         return 1
-    return min(PART_ENTRIES_PER_RESULT_CELL * cells // encoding.row_entries + 1, MOST_JOINED_ROWS)
+    return min(ENTRIES_PER_RESULT_CELL * cells // encoding.row_entries + 1, MOST_JOINED_ROWS)

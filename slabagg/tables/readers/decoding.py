@@ -8,9 +8,8 @@ from itertools import chain, islice, pairwise
 from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.tables.limits import LONGEST_ROW
-from slabagg.tables.readers.unpacking import unpacked_blocks
+from slabagg.tables.readers.unpacking import BLOCK_BYTES, unpacked_blocks
 
-BLOCK_BYTES = 2**22
 SNIFFED_BYTES = 2**16
 # UTF-32 comes first, since its little-endian mark starts like that of UTF-16.
 MARKS = {

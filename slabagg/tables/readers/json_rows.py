@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from slabagg.design.rows import CELLS_PER_TASK
 from slabagg.errors import InputError
 from slabagg.places import Place
 from slabagg.tables import arrow
@@ -21,7 +22,6 @@ from slabagg.tables.readers.decoding import recoded_blocks, utf8_blocks
 from slabagg.tables.readers.source import loose
 from slabagg.tables.readers.unpacking import digest_on_demand
 
-CELLS_PER_BLOCK = 2**20
 NOTE_STARTS = ("//", "#", "```")  # no JSON starts so
 ONE_ON_EACH_LINE = "write one object, with a value for each column, on each line"
 DOUBLE_DIGITS = 17
@@ -95,7 +95,7 @@ def _batches(place: Place, objects: Iterable[_Numbered]) -> Iterator[dict[int, _
         rows[number] = row
         names.update(row)
         characters += length
-        if len(rows) * len(names) >= CELLS_PER_BLOCK or characters >= 16 * CELLS_PER_BLOCK:
+        if len(rows) * len(names) >= CELLS_PER_TASK or characters >= 16 * CELLS_PER_TASK:
             yield rows
             rows = {}
             names = set()

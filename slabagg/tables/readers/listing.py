@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import pyarrow.fs as pafs
 
-from slabagg.errors import InputError
+from slabagg.errors import MOST_NAMED, InputError
 from slabagg.numerics.threads import CONCURRENT_REQUESTS, threaded_map
 from slabagg.places import Place, reading
 
 # The magic bytes, and the first of a page's header or of a footer.
 STARTS = (b"PAR1\x15", b"PAR1\x00")
 SUFFIXES = (".parquet", ".parq", ".pq")
-MOST_NAMED_IN_A_GROUP = 5
 
 # Tables whose log says which files count, by a path that only they have.
 TABLE_FORMATS = {
@@ -90,7 +89,7 @@ def _grouped(hidden: list[str]) -> list[str]:
     return [
         name
         for group, paths in groups.items()
-        for name in (paths if len(paths) <= MOST_NAMED_IN_A_GROUP else [f"{group} ({len(paths):,} files)"])
+        for name in (paths if len(paths) <= MOST_NAMED else [f"{group} ({len(paths):,} files)"])
     ]
 
 

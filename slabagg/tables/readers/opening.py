@@ -19,7 +19,7 @@ from slabagg.tables.readers.parquet import ParquetSource
 from slabagg.tables.readers.source import Source
 from slabagg.tables.readers.svmlight import SvmlightSource
 from slabagg.tables.readers.text import read_text
-from slabagg.tables.readers.unpacking import COPY_BYTES, temporary_copy, unpacked_blocks
+from slabagg.tables.readers.unpacking import BLOCK_BYTES, temporary_copy, unpacked_blocks
 
 
 def open_source(
@@ -45,7 +45,7 @@ def open_source(
 def _standard_input() -> Place:
     if sys.stdin is None or sys.stdin.isatty():
         raise InputError("- stands for standard input, and nothing is piped in: pipe a table in, or name a file")
-    return temporary_copy("standard input", iter(partial(sys.stdin.buffer.read, COPY_BYTES), b""))
+    return temporary_copy("standard input", iter(partial(sys.stdin.buffer.read, BLOCK_BYTES), b""))
 
 
 def _open_file(

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from slabagg.errors import InputError
-from slabagg.places import READ_BUFFER_BYTES, Place, reading
+from slabagg.places import BUFFER_BYTES, Place, reading
 from slabagg.tables import arrow
 from slabagg.tables.readers.row_groups import Footers
 
@@ -49,7 +49,7 @@ def read_footer(footers: Footers, place: Place) -> Footer:
 def _scan_int96(file: pa.NativeFile, metadata: pq.FileMetaData, name: str) -> Int96Column:
     """Read a column in both units, since INT96 has no statistics and Arrow wraps around in silence."""
     readers = [
-        pq.ParquetFile(file, metadata=metadata, buffer_size=READ_BUFFER_BYTES, coerce_int96_timestamp_unit=unit)
+        pq.ParquetFile(file, metadata=metadata, buffer_size=BUFFER_BYTES, coerce_int96_timestamp_unit=unit)
         for unit in ("us", "ns")
     ]
     has_nanoseconds = False

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from slabagg.errors import InputError
 from slabagg.numerics.threads import thread_count
-from slabagg.places import READ_BUFFER_BYTES, Place
+from slabagg.places import BUFFER_BYTES, Place
 from slabagg.tables.readers.memory import holding_budget
 
 MOST_FETCHED_BYTES = 2**27  # from an object store at once, by each thread
@@ -57,7 +57,7 @@ def read_row_groups(
         most = 0 if any(pa.types.is_nested(types[name]) for name in stored) else MOST_FETCHED_BYTES
         for run, size in _runs(metadata, groups, most):
             at_once = not place.is_local and size <= MOST_FETCHED_BYTES
-            buffer = READ_BUFFER_BYTES if place.is_local else MOST_FETCHED_BYTES // max(len(stored), 16)
+            buffer = BUFFER_BYTES if place.is_local else MOST_FETCHED_BYTES // max(len(stored), 16)
             parquet = pq.ParquetFile(
                 file,
                 metadata=metadata,

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from slabagg.design.passes import Mapper, Merge, Result
+from slabagg.design.rows import CELLS_PER_TASK
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Ints
 from slabagg.numerics.threads import threaded_map
 from slabagg.tables import arrow
 from slabagg.tables.cells import fold, listed, shown
 
-CELLS_PER_SLICE = 2**20
 FEWEST_SLICE_ROWS = 256
 MOST_SLICE_ROWS = 2**16
 
@@ -87,7 +87,7 @@ class Source(ABC):
 
     @staticmethod
     def slice_rows(width: int) -> int:
-        return min(max(CELLS_PER_SLICE // max(width, 1), FEWEST_SLICE_ROWS), MOST_SLICE_ROWS)
+        return min(max(CELLS_PER_TASK // max(width, 1), FEWEST_SLICE_ROWS), MOST_SLICE_ROWS)
 
     def slices(self, part: int, columns: list[str], width: int | None = None) -> Iterator[Slice]:
         """Yield a part in slices. `width` is the number of cells that a row will become."""

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.numerics.threads import threaded_map
-from slabagg.places import Place
+from slabagg.places import HEAD_BYTES, Place
 from slabagg.tables import arrow, spellings
 from slabagg.tables.cells import as_text, looks_like_number
 from slabagg.tables.options import TextOptions
@@ -29,7 +29,6 @@ from slabagg.tables.readers.trimming import Trimmer, filled, is_text
 from slabagg.tables.readers.unpacking import digest_on_demand
 from slabagg.tables.spellings import Points
 
-SAMPLE_BYTES = 2**20
 # The spellings that read all of a column's plain numbers, and all alike. Any other column stays text, for the schema.
 FITTING_SPELLINGS = {Points.NO_VALUES: (".", ",", "truth"), Points.NONE: (".", ","), Points.DECIMAL: (".",)}
 
@@ -190,7 +189,7 @@ def _first_lines(place: Place, text: TextOptions) -> tuple[list[bytes], Iterator
         for line in stream:
             lines.append(line)
             size += len(line)
-            enough = 10 if size > SAMPLE_BYTES else 2 * SAMPLE_RECORDS
+            enough = 10 if size > HEAD_BYTES else 2 * SAMPLE_RECORDS
             if len(lines) >= (text.header_line or 1) + enough:
                 return lines, chain([stream.read()], blocks)
     return lines, iter([b""])

@@ -29,7 +29,7 @@ COMPRESSIONS = {
     rb"\xfd7zXZ\0": "xz",
     rb"PK(\x03\x04|\x05\x06)": "zip",
 }
-COPY_BYTES = 2**22
+BLOCK_BYTES = 2**22
 NOT_A_TABLE = re.compile(
     r"(?i)(^|/)(\.[^/.]|__MACOSX/|(read_?me[^/.]*|licen[cs]e)(\.(txt|rst|html?))?$)|\.(md|pdf|names)$|/$"
 )
@@ -56,7 +56,7 @@ class _XzStreams(io.RawIOBase):
                     return 0
                 self._decompressor = lzma.LZMADecompressor(lzma.FORMAT_XZ)
             elif self._decompressor.needs_input:
-                packed = self._file.read(COPY_BYTES)
+                packed = self._file.read(BLOCK_BYTES)
                 if not packed:
                     raise EOFError("the file ends within an xz stream")
             if unpacked := self._decompressor.decompress(packed, len(buffer)):
@@ -66,7 +66,7 @@ class _XzStreams(io.RawIOBase):
     def _after_padding(self) -> bytes:
         """Return the first bytes of the next stream, or none at the end of the file."""
         packed = self._decompressor.unused_data.lstrip(b"\0")
-        while not packed and (block := self._file.read(COPY_BYTES)):
+        while not packed and (block := self._file.read(BLOCK_BYTES)):
             packed = block.lstrip(b"\0")
         return packed
 
@@ -75,7 +75,7 @@ def compression_of(head: bytes) -> str | None:
     return next((name for start, name in COMPRESSIONS.items() if re.match(start, head)), None)
 
 
-def unpacked_blocks(place: Place, size: int = COPY_BYTES) -> Iterator[bytes]:
+def unpacked_blocks(place: Place, size: int = BLOCK_BYTES) -> Iterator[bytes]:
     """Yield the content of a file, or of the one table that it packs, in blocks."""
     with reading(place), ExitStack() as stack:
         stream: Any = stack.enter_context(place.fs.open_input_file(place.path))

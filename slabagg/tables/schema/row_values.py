@@ -21,7 +21,7 @@ from slabagg.tables.schema.spelling_choice import choose_notation
 from slabagg.tables.schema.statistics import count_missing
 from slabagg.tables.schema.trials import SuccessEvidence
 
-LARGEST_TOTAL = 1e15  # of the weights: counts up to here are exact in a float
+LARGEST_TOTAL = 1e15  # of the weights: counts up to here are exact in a float, as is the floor under a probability
 
 
 class RowTotals(NamedTuple):

@@ -13,9 +13,9 @@ from slabagg.design.batch import NO_LEVEL, Indices, SparseRows
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import TINY
 
 LEAST_KEPT_VARIANCE = 1e-6  # the share of a score's variance that one label leaves
-LEAST_SCORE_VARIANCE = 1e-300
 
 
 class SplitRows(NamedTuple):
@@ -106,8 +106,8 @@ def _filter(
             for e in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
                 centre += marginals[np.uint32(features[e]), 0] * values[e]
                 variance += marginals[np.uint32(features[e]), 1] * values[e] * values[e]
-        if variance < LEAST_SCORE_VARIANCE:
-            variance = LEAST_SCORE_VARIANCE
+        if variance < TINY:
+            variance = TINY
         centres[t] = centre
         variances[t] = variance
         if math.isnan(y[t]):

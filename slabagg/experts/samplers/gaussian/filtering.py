@@ -13,16 +13,16 @@ from slabagg.experts.samplers.gaussian.propagation import refit
 from slabagg.experts.samplers.gaussian.rounds import MOST_EXCESS_LOSS, RoundField, filter_rounds, record_votes
 from slabagg.experts.samplers.gaussian.rungs import Rungs, best_neighbour
 from slabagg.experts.samplers.history import History
-from slabagg.experts.samplers.sampler import Forecast, Mixture
+from slabagg.experts.samplers.sampler import NEGLIGIBLE_WEIGHT, Forecast, Mixture
 from slabagg.experts.samplers.stateful import Stateful
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Bools, Floats, State
+from slabagg.numerics.limits import TINY
 
 REFIT_TOLERANCE = 0.1  # squared standard deviations moved in a sweep, for each dimension
 # What each label adds to the budget for refits, which keeps a run linear in T: site updates, as their work allows.
 UPDATES_PER_LABEL = (10, 60)  # the fewest and the most
 UPDATE_WORK_PER_LABEL = 600_000  # updates × dimension²
-LEAST_REFITTED_WEIGHT = 1e-4  # a rung with less is refitted only at every sixth scheduled refit
 FEWEST_LABELS_APART = 64  # before the rungs share
 WORK_APART = 10**7  # labels × dimension², before the rungs share
 REFIT_WORK = 1e8  # rungs × rows × dimension²: a refit that costs as much waits until the history has doubled
@@ -95,7 +95,7 @@ class GaussianSampler(Stateful):
             self.update_budget += self.updates_per_label * new_labels
             if self.n_labels == self.next_refit or self.excess_loss > MOST_EXCESS_LOSS:
                 self._refit()
-        votes = np.maximum(records[:, : RoundField.POSITIVE_VOTE + 1], kernels.LEAST_VOTE)
+        votes = np.maximum(records[:, : RoundField.POSITIVE_VOTE + 1], TINY)
         return Forecast(np.log(votes), np.log(records[:, RoundField.WEIGHT_FACTOR]))
 
     def _play_exactly(self, rows: Floats, y: Floats, records: Floats) -> int:
@@ -137,7 +137,7 @@ class GaussianSampler(Stateful):
         self.excess_loss = 0.0
         if self.pending:
             self.pending.flush(self.means[0], self.roots[0])
-        leading = self.weights.sum(axis=1) > LEAST_REFITTED_WEIGHT
+        leading = self.weights.sum(axis=1) > NEGLIGIBLE_WEIGHT
         if self.n_labels == self.next_refit:
             self._refit_on_schedule(leading)
         else:
@@ -153,7 +153,7 @@ class GaussianSampler(Stateful):
             self._keep_leader()
             leading = np.ones(1, bool)
         if self._is_worth_propagating(int(leading.sum())):
-            self._propagate(leading | (self.n_refits % 6 == 0))
+            self._propagate(leading | (self.n_refits % 6 == 0))  # now and then the trailing rungs too
             self.n_refits += 1
             if self.is_sharing and len(self.rungs.variances) > 1:
                 self._move_to_best_neighbour()

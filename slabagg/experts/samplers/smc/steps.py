@@ -10,10 +10,10 @@ import numpy as np
 
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import NEGLIGIBLE
 from slabagg.numerics.simd import exp_negative
 
 LEAST_ESS = 0.5  # the effective sample size that is kept, as a share of the particles
-LEAST_PARTICLE_WEIGHT = 1e-100  # a smaller one becomes zero, since subnormal numbers are slow
 
 
 class Tempered(NamedTuple):
@@ -50,7 +50,7 @@ def reweight(weights: Floats, losses: Floats, power: float, updated: Floats) -> 
             least = losses[p]
     for p in range(count):
         weight = weights[p] * exp_negative(abs(power * (losses[p] - least)))
-        updated[p] = weight if weight > LEAST_PARTICLE_WEIGHT else 0.0
+        updated[p] = weight if weight > NEGLIGIBLE else 0.0
     total = 0.0
     squares = 0.0
     for p in range(count):

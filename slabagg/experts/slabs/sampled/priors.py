@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.experts.samplers.smc.moves import crank_nicolson
 from slabagg.experts.samplers.smc.target import Sides, squared_norms, standardized, unstandardized
 from slabagg.experts.slabs.sampled.cuts import cut_slabs
 from slabagg.experts.slabs.sampled.factors import anchor_factors, log_determinants, log_volumes, slab_factors
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.stream import Stream, normals, uniforms
-
-DRAWN_CELLS = 2**19  # draws × rows in a batch
 
 
 class Slabs(NamedTuple):
@@ -63,7 +62,7 @@ class SlabPrior:
         batches = []
         found = 0
         while found < count:
-            size = min(max(DRAWN_CELLS // self.n_rows, 8), max(count, 256))
+            size = min(max(CELLS_PER_CHUNK // self.n_rows, 8), max(count, 256))
             anchors = _below(self.n_rows, self.rank * size, stream).reshape(self.rank, size)
             directions = unstandardized(self._factors(anchors), normals(stream, self.rank, size))
             slabs = self._cut(anchors, _unit(directions), _below(self.n_rows + 1, size, stream))

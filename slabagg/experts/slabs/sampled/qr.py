@@ -6,10 +6,8 @@ import numpy as np
 
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import RESOLUTION, SHORTEST_NORM
 from slabagg.numerics.triangular import dot
-
-LEAST_RESIDUAL = 2.0**-46  # as a share of its column's norm: anything within 64 roundings adds no direction
-LEAST_COLUMN_NORM = 1e-140  # the squares of a shorter column's residual would underflow
 
 
 @compiled
@@ -36,9 +34,9 @@ def factorize(columns: Floats, rows: Ints, work: Floats, factor: Floats) -> None
                 unit[i] -= along * earlier[i]
         residual = math.sqrt(dot(unit, unit))
         scale = 0.0
-        if norm < LEAST_COLUMN_NORM:
+        if norm < SHORTEST_NORM:
             factor[j, j] = math.sqrt(max(count, 1))
-        elif residual < LEAST_RESIDUAL * norm:
+        elif residual < RESOLUTION * norm:
             factor[j, j] = norm
         else:
             factor[j, j] = residual

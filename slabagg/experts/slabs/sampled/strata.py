@@ -12,7 +12,7 @@ import numpy as np
 
 from slabagg.design.frame import LONGEST_ENTRY, Frame
 from slabagg.design.span import Span
-from slabagg.experts.group import Group
+from slabagg.experts.group import GROUP_PARTICLES, Group
 from slabagg.experts.slabs.sampled.population import Population
 from slabagg.experts.slabs.sampled.priors import SlabPrior, Stratum
 from slabagg.numerics.arrays import Floats
@@ -22,7 +22,6 @@ from slabagg.settings import Settings
 CHAIN_WORK = 1e6  # chains × rows × dimension, in a stratum
 FEWEST_CHAINS = 128
 MOST_CHAINS = 1024
-POPULATION_CHAINS = 64
 CHAINS_PER_DIMENSION = 8
 FEWEST_POPULATIONS = 2  # in a stratum; their disagreement measures the error
 MOST_POPULATIONS = 32
@@ -80,7 +79,7 @@ def sampled_groups(X: Floats, frame: Frame, settings: Settings, mass: float) -> 
     """Make the populations. The strata have equal mass, and each has `settings.particles` chains in all."""
     assert settings.particles
     prior = SlabPrior(Span.independent(frame).columns(X, LONGEST_ENTRY))
-    least = min(settings.particles, max(POPULATION_CHAINS, CHAINS_PER_DIMENSION * prior.rank))
+    least = min(settings.particles, max(GROUP_PARTICLES, CHAINS_PER_DIMENSION * prior.rank))
     count = min(max(settings.particles // least, FEWEST_POPULATIONS), MOST_POPULATIONS)
     settings = replace(settings, particles=max(settings.particles // count, least))
     strata = find_strata(prior) * count

@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabagg.experts.slabs.sampled.qr import LEAST_COLUMN_NORM, LEAST_RESIDUAL, factorize
+from slabagg.experts.slabs.sampled.qr import factorize
 from slabagg.numerics.arrays import Bools, Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import RESOLUTION, SHORTEST_NORM
 from slabagg.numerics.triangular import cholesky, inverse_lower
 
 MOST_AMPLIFICATION = 2.0**24  # of the sum's rounding, which leaves 29 bits
 # A column's backward error grows by the root of that. Nearer to dependence, only a QR can tell the slab's span.
-LEAST_UPDATED_RESIDUAL = LEAST_RESIDUAL * math.sqrt(MOST_AMPLIFICATION)
+LEAST_UPDATED_RESIDUAL = RESOLUTION * math.sqrt(MOST_AMPLIFICATION)
 LONGEST_UPDATED_ROW = 32.0  # times the median row's length, or the longest that the reference's whitened rows can be
 UPDATE_TILE_ROWS = 128
 
@@ -126,7 +127,7 @@ def _independent(factor: Floats) -> bool:
         square = 0.0
         for k in range(j + 1):
             square += factor[j, k] ** 2
-        if not factor[j, j] >= max(LEAST_UPDATED_RESIDUAL * math.sqrt(square), LEAST_COLUMN_NORM):
+        if not factor[j, j] >= max(LEAST_UPDATED_RESIDUAL * math.sqrt(square), SHORTEST_NORM):
             return False
     return True
 
