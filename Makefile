@@ -2,12 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Ray runs with no network but loopback wherever the system allows that. CI insists on it.
 ISOLATION ?= --if-possible
+SELECTION ?= not slow
 OFFLINE := $(BIN)/python .ci/offline.py $(ISOLATION)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 # Bytecode on every core, and none for the libraries' own tests. As under pip, a file that does not compile is let be.
 COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-slow test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/slabagg fit example:penguins --label sex --out out/model --overwrite
@@ -28,7 +29,10 @@ demo: .venv/.installed
 # They start many processes, none of which would keep its bytecode where PYTHONDONTWRITEBYTECODE is set.
 test: .venv/.installed-dev
 	$(BIN)/python -m compileall -q slabagg
-	$(OFFLINE) $(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+	$(OFFLINE) $(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m '$(SELECTION)'
+
+test-slow:
+	$(MAKE) test SELECTION=slow
 
 # The quick tests are those that start no Ray.
 test-lowest:

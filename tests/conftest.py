@@ -1,4 +1,4 @@
-"""One Ray cluster of two nodes and one S3 server for the whole session, both on loopback."""
+"""One Ray cluster of two nodes and one S3 server, which the tests share, both on loopback."""
 
 import itertools
 import os
@@ -27,6 +27,7 @@ AWS = {
 
 
 _buckets = itertools.count()
+_running = []  # the cluster, while it is up
 
 
 class TwoNodes:
@@ -93,17 +94,18 @@ def ray_environment():
             yield Path(scratch)
 
 
-@pytest.fixture(scope="session")
-def _two_nodes(ray_environment):
-    nodes = TwoNodes(ray_environment)
-    yield nodes
-    nodes.shutdown()
-
-
 @pytest.fixture
-def cluster(_two_nodes):
-    _two_nodes.heal()
-    return _two_nodes
+def cluster(ray_environment):
+    if not _running:
+        _running.append(TwoNodes(ray_environment))
+    _running[0].heal()
+    return _running[0]
+
+
+def pytest_runtest_teardown(nextitem):
+    """Stop the cluster after the last of a stretch of Ray's tests, since it takes a tenth of a core when idle."""
+    if _running and not (nextitem and nextitem.get_closest_marker("ray")):
+        _running.pop().shutdown()
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ from slabagg.design.standardization import median_deviations, robust_units, stan
 from slabagg.design.summary import column_summary
 from slabagg.errors import InputError, advice
 from slabagg.numerics.arrays import Bools, Floats, State, keyed, unkeyed
-from slabagg.numerics.givens import qr_root
+from slabagg.numerics.givens import joint_root, qr_root
 from slabagg.numerics.limits import ARITHMETIC_ERROR
 
 MOST_FRAME_CELLS = 2e8  # of a wide design, whose frame is as large as its rows
@@ -208,7 +208,7 @@ def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
 
 def _axes_by_qr(rows: Rows, sample: Floats, frame: Frame) -> Frame:
     """Add the right singular vectors as axes, where their spread stands above the rounding of the input."""
-    triangle = rows.fold(partial(_triangle, frame), _join_triangles, rows.n_features**2) / np.sqrt(frame.n_rows)
+    triangle = rows.fold(partial(_triangle, frame), joint_root, rows.n_features**2) / np.sqrt(frame.n_rows)
     _, spreads, axes = np.linalg.svd(triangle[int(frame.intercept) :, 1:], full_matrices=False)
     largest = spreads.max(initial=0.0)
     kept = spreads > ARITHMETIC_ERROR * largest
@@ -240,10 +240,6 @@ def _squares_along(frame: Frame, directions: Floats, chunk: Batch) -> Floats:
 
 def _triangle(frame: Frame, chunk: Batch) -> Floats:
     return qr_root(_shortened(frame, chunk))
-
-
-def _join_triangles(first: Floats, second: Floats) -> Floats:
-    return qr_root(np.vstack([first, second]))
 
 
 def _excess_of_long_rows(frame: Frame, chunk: Batch) -> tuple[Floats, float]:

@@ -75,7 +75,7 @@ class Rows(ABC):
 
         `measure` runs on several threads, so it must change nothing that it shares with its other calls.
         """
-        return self.fold_runs(lambda run: reduce(merge, map(measure, run)), merge, result_cells)
+        return self.fold_runs(partial(_merged_measures, measure, merge), merge, result_cells)
 
     def fold_runs(self, measure: Callable[[list[Batch]], Result], merge: Merge[Result], result_cells: int) -> Result:
         """Do `fold` with one measure for each run of consecutive chunks. A larger result gets longer runs."""
@@ -136,6 +136,10 @@ class MappedRows(Rows):
 
     def part(self, index: int) -> Iterator[Batch]:
         return map(self._change, self._rows.part(index))
+
+
+def _merged_measures(measure: Callable[[Batch], Result], merge: Merge[Result], run: list[Batch]) -> Result:
+    return reduce(merge, map(measure, run))
 
 
 def labelled_rows(rows: Rows) -> ArrayRows:

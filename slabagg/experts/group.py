@@ -11,6 +11,7 @@ Diagnostics = dict[str, Any]
 
 MOST_GROUPS = 64  # in a family, and so the most workers that it can use
 GROUP_PARTICLES = 64  # in a group that resamples: fewer mix too little between labels
+FIRST_REVIEW = 32  # labels, before which no expert is judged
 RETIRING_DEFICIT = 100.0  # nats behind the mixture
 AMPLE_LABELS_A_FEATURE = 200  # past this a prior matters little, so a Gaussian posterior that trails stays behind
 

@@ -13,6 +13,7 @@ from slabagg.experts.samplers.gaussian.propagation import LEAST_SHRINK, Propagat
 from slabagg.experts.samplers.gaussian.rungs import Rungs
 from slabagg.experts.samplers.gaussian.scores import gaussian_votes
 from slabagg.experts.samplers.sampler import Mixture
+from slabagg.fitting.solver.summary import FRAME_ROWS
 from slabagg.losses import kernels
 from slabagg.models.posteriors import WeightedPosterior
 from slabagg.numerics.arrays import Floats
@@ -20,7 +21,6 @@ from slabagg.numerics.limits import TINY
 
 PAPER_MASS = 0.5  # in the prior
 PROPAGATION_TOLERANCE = 0.002
-MOST_PROPAGATED_ROWS = 3000  # with more, the average gains nothing over a mode
 MOST_PROPAGATION_WORK = 3e7  # rows × dimension²
 FAILED_LOG_WEIGHT = -1e200
 
@@ -81,8 +81,11 @@ def average_posteriors(kind: kernels.LossKind, priors: list[Prior], signed: Sign
 
 
 def propagation_load(n_rows: float, dimension: int) -> float:
-    """Return the rows, or the work if that is more, as a share of the most for which posteriors are found."""
-    return n_rows * max(1 / MOST_PROPAGATED_ROWS, dimension**2 / MOST_PROPAGATION_WORK)
+    """Return the rows, or the work if that is more, as a share of the most for which posteriors are found.
+
+    They are found on the sample, which must hold every row. With more rows, the average gains nothing over a mode.
+    """
+    return n_rows * max(1 / FRAME_ROWS, dimension**2 / MOST_PROPAGATION_WORK)
 
 
 def log_gains(kind: kernels.LossKind, log_votes: Floats) -> Floats:

@@ -13,12 +13,13 @@ import pyarrow as pa
 from scipy.special import log_softmax, softmax
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.design.sample import LARGEST_KEY
 from slabagg.design.standardization import standardize
+from slabagg.design.summary import FEWEST_SAMPLE_ROWS
 from slabagg.fitting.outcome import Fit
 from slabagg.fitting.solver.learner import LearnedMode, class_entropy, scores_with_offset
 from slabagg.fitting.solver.likelihoods import GaussianLikelihood
+from slabagg.fitting.solver.summary import FRAME_ROWS, SCORED_CELLS
 from slabagg.fitting.training import Training
 from slabagg.losses import kernels, loss_class
 from slabagg.models.affine import AffinePredictor
@@ -28,7 +29,6 @@ from slabagg.settings import Settings
 from slabagg.tables import arrow
 
 LEFT_OUT_WORK = 5e8  # rows × scores × parameters²
-LEFT_OUT_ROWS = (200, 3000)  # the fewest and the most, if the sample has them
 SLIGHT_OPTIMISM = 0.05  # of the gain over the base rate: below it, the fitted rows show the AUC and the calibration
 SEPARATED_DISPERSION = 0.25  # below it, one Newton step understates the mode's held-out loss by up to a half
 NEARLY_SEPARATED = (
@@ -54,7 +54,7 @@ def estimate_new_rows(fit: Fit, mode: LearnedMode, training: Training) -> NewRow
         return NewRowsEstimate({}, {}, [NEARLY_SEPARATED])
 
     summary = training.summary
-    shown = summary.sample.batch.cut(0, CELLS_PER_CHUNK // len(mode.units.scale) + LEFT_OUT_ROWS[1])
+    shown = summary.sample.batch.cut(0, SCORED_CELLS // len(mode.units.scale) + FRAME_ROWS)
     few = shown.cut(0, _affordable_rows(mode))
     count = len(few.y)
     draw_weights = training.draw_weights[:count]
@@ -88,7 +88,8 @@ def estimate_new_rows(fit: Fit, mode: LearnedMode, training: Training) -> NewRow
 def _affordable_rows(mode: LearnedMode) -> int:
     objective = mode.objective
     rank = min(objective.n_parameters, objective.n_scores * objective.n_labelled)
-    return int(np.clip(LEFT_OUT_WORK / (objective.n_scores * objective.n_parameters * rank), *LEFT_OUT_ROWS))
+    affordable = LEFT_OUT_WORK / (objective.n_scores * objective.n_parameters * rank)
+    return int(np.clip(affordable, FEWEST_SAMPLE_ROWS, FRAME_ROWS))
 
 
 def _left_out_scores(mode: LearnedMode, batch: Batch, draw_weights: Floats, scores: Floats) -> Floats:

@@ -13,9 +13,9 @@ from slabagg.design.frame import Coefficients
 from slabagg.losses.interface import Loss
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.givens import RidgeForecast
+from slabagg.numerics.limits import TINY
 
 OUTCOMES = np.array([-1.0, 1.0])
-TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,7 @@ from scipy.linalg import solve_triangular
 
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
-from slabagg.numerics.limits import SAFE_EIGENVALUE
-
-SMALLEST_PIVOT = 1e-290
+from slabagg.numerics.limits import SAFE_EIGENVALUE, SHORTEST_NORM
 
 
 class RidgeForecast(NamedTuple):
@@ -37,7 +35,7 @@ class Triangle:
     def of(cls, X: Floats, y: Floats) -> "Triangle":
         """Make the triangle of labelled rows, by the far quicker cross-product where that is well conditioned."""
         products = cross_products(X, y)
-        used = np.flatnonzero(np.diag(products)[:-1] > SMALLEST_PIVOT)
+        used = np.flatnonzero(np.diag(products)[:-1] > SHORTEST_NORM**2)
         gram = products[np.ix_(used, used)]
         triangle = cls.ridge(X.shape[1])
         norms = np.sqrt(np.diag(gram))
@@ -131,6 +129,25 @@ def qr_root(rows: Floats) -> Floats:
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else rows
 
 
+def joint_root(first: Floats, second: Floats) -> Floats:
+    """Return the `qr_root` of two sets of rows together."""
+    return qr_root(np.vstack([first, second]))
+
+
+def gram_root(gram: Floats, least_eigenvalue: float = 0.0) -> Floats:
+    """Return R with RᵀR = gram, which may be singular. `least_eigenvalue` is a floor for its correlation matrix."""
+    correlation, norms = correlation_of(gram)
+    values, vectors = np.linalg.eigh(correlation)
+    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, least_eigenvalue))).T * norms)
+
+
+def correlation_of(gram: Floats) -> tuple[Floats, Floats]:
+    """Return the matrix scaled to a unit diagonal, and the columns' norms."""
+    norms = np.sqrt(np.abs(gram.diagonal()))
+    norms[norms == 0] = 1.0
+    return gram / norms / norms[:, None], norms
+
+
 def compressed(rows: Floats) -> Floats:
     """Return rows with the same cross-products, and no more of them than there are columns."""
     return rows if len(rows) <= rows.shape[1] else Triangle.of(rows[:, :-1], rows[:, -1]).root()
@@ -166,7 +183,7 @@ def rotate(cells: Floats, x: Floats, y: float, weight: float) -> tuple[float, fl
         pivot = cells[i, i] + weight * entry * entry
         cosine = 1.0
         sine = 0.0
-        if pivot > SMALLEST_PIVOT:
+        if pivot > SHORTEST_NORM**2:
             kept = cells[i, i] / pivot
             if learning:
                 cosine = kept

@@ -6,6 +6,7 @@ import numpy as np
 
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import TINY
 
 LEAST_PIVOT = 1e-15  # as a share of its diagonal entry: anything smaller is rounding
 
@@ -61,7 +62,7 @@ def cholesky(matrix: Floats) -> Floats:
             if j < i:
                 factor[i, j] = value / factor[j, j]
             else:
-                least = LEAST_PIVOT * abs(matrix[i, i]) + 1e-300
+                least = LEAST_PIVOT * abs(matrix[i, i]) + TINY
                 factor[i, i] = math.sqrt(least if value < least else value)
     return factor
 

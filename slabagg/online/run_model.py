@@ -34,9 +34,8 @@ class RunModel:
         self._forecaster = session.forecaster
         self._plan = session.coordinator.plan
         self._origin = OF_POSTERIORS if fresh else OF_ESTIMATES
-        self._compared: Batch = (
-            column_summary(session.dataset).sample.first(FEWEST_SAMPLE_ROWS).batch._replace(weight=None)
-        )
+        sample = column_summary(session.dataset).sample.first(FEWEST_SAMPLE_ROWS)
+        self._compared: Batch = sample.batch._replace(weight=None)
         self._issued = self._forecaster.play(self._compared)
         self._fresh = fresh or StaticPosterior(self._posterior_around(estimates), None)
 

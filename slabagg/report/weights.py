@@ -11,10 +11,10 @@ from slabagg.errors import joined
 from slabagg.report.chart import CLASS_COLOURS, Chart, log_axis, share_axis
 from slabagg.report.folder import Folder
 from slabagg.report.markup import Markup, percent, shortened, subsection, table, tag
+from slabagg.report.slabs import MOST_SLABS
 
 WEIGHT_PREFIX = "weight of "
 LEADERS = 6
-ANCHORED_LEADERS = 3
 FAMILIES = {
     "full slab": "one model of all rows, under the paper's very wide prior",
     "ladder": "models that range from cautious to bold",
@@ -66,7 +66,7 @@ def _leaders(folder: Folder) -> Markup | None:
 
 def _anchors(folder: Folder) -> Markup | None:
     sides = ["certain_negative", "certain_positive"]
-    experts = list(islice(_anchored_experts(folder, ["log_weight", "anchors", *sides]), ANCHORED_LEADERS))
+    experts = list(islice(_anchored_experts(folder, ["log_weight", "anchors", *sides]), MOST_SLABS))
     if not experts:
         return None
     total = folder.total_log_weight()

@@ -11,18 +11,20 @@ from slabagg.design.frame import Frame
 from slabagg.design.rows import ArrayRows
 from slabagg.losses.logistic import LogisticLoss
 from slabagg.losses.squared import SquaredLoss
+from slabagg.numerics.double_double import DoubleDouble
 from slabagg.numerics.threads import one_blas_thread
 from slabagg.online.certificate import near_minimum, smooth
 from slabagg.online.certificate.basis import Basis
 from slabagg.online.certificate.squared import least_squares
+from slabagg.online.marks import trace_marks
 
 
 class CountedRows(ArrayRows):
     passes = 0
 
-    def fold(self, measure, merge):
+    def fold(self, *arguments):
         self.passes += 1
-        return super().fold(measure, merge)
+        return super().fold(*arguments)
 
 
 @one_blas_thread()
@@ -49,6 +51,9 @@ def test_one_pass_at_any_theta_gives_a_true_bound(seed, log_distance, stride):
         patch.setattr(near_minimum, "_gram_stride", lambda n_rows, rank: stride)
         found = near_minimum.approach_minimum(rows, basis, loss, start, enough=np.inf)
     assert found.lower <= least <= found.loss + 1e-9
+    theta = basis.scaling.coefficients(DoubleDouble.of(found.theta[:, None]))
+    running = np.cumsum(np.logaddexp(0, -y * (theta[0] + X @ theta[1:])))
+    np.testing.assert_allclose(found.losses_at_marks, running[trace_marks(len(y))], rtol=1e-9)
     if log_distance < -2:
         assert found.lower > least - 0.5
 

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
@@ -119,10 +120,12 @@ def check_a_job_that_loses_a_node(scratch, version):
     assert_same_rounds(scratch / "there", scratch / "here")
 
 
+@pytest.mark.slow
 def test_a_job_gets_its_nodes_from_the_autoscaler_and_survives_losing_one(ray_environment, tmp_path):
     check_a_job_that_loses_a_node(tmp_path, int(os.environ.get("SLABAGG_TEST_AUTOSCALER", 2)))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_was_started_by_hand_is_not_waited_for_under_the_second_autoscaler(ray_environment, tmp_path):
     with head_node(tmp_path, autoscales=False) as (address, _):
         program = f"from slabagg.cluster.pool import ActorPool; ActorPool(1, '{address}').actors"

@@ -17,6 +17,7 @@ pytestmark = USES_RAY
 DESIGN = np.arange(6.0)[:, None]
 
 
+@pytest.mark.slow
 def test_closing_a_learner_leaves_a_ray_that_the_caller_has_restarted(cluster):
     import ray
 
@@ -65,6 +66,7 @@ def test_a_private_name_that_ray_lacks_is_reported(ray_environment, monkeypatch,
     assert "has no ray._private.node.Node.start_api_server" in caplog.text
 
 
+@pytest.mark.slow
 def test_workers_start_with_no_writable_home(ray_environment, tmp_path):
     (tmp_path / "home").touch()  # a file in the way stops root too
     environment = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"}

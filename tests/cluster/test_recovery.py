@@ -18,7 +18,7 @@ pytestmark = USES_RAY
 METHODS = {"enumerate": 1, "mcmc": 3}  # with the number of features
 
 
-@pytest.fixture(scope="module", params=METHODS)
+@pytest.fixture(scope="module", params=["enumerate", pytest.param("mcmc", marks=pytest.mark.slow)])
 def job(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     pq.write_table(sample(48, METHODS[request.param]), folder / "data.parquet")

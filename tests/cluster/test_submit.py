@@ -42,6 +42,7 @@ def test_a_job_writes_what_the_command_would(cluster, tmp_path, monkeypatch, cap
     assert json.loads(Path("out/summary.json").read_text())["workers"] == 2
 
 
+@pytest.mark.slow
 def test_a_job_that_writes_nothing_prints_its_scores(cluster, capsys):
     stored = Path(__file__).parents[1] / "stored/v1"
     words = "evaluate", stored / "models/squared", stored / "data.parquet", "--label", "level"
@@ -49,6 +50,7 @@ def test_a_job_that_writes_nothing_prints_its_scores(cluster, capsys):
     assert "RMSE" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_no_wait_prints_the_id_and_a_failed_job_gives_its_status(cluster, tmp_path, capsys):
     pq.write_table(sample(24, 1), tmp_path / "data.parquet")
     command = "fit", tmp_path / "data.parquet", "--label", "absent", "--out", tmp_path / "model"
@@ -65,6 +67,7 @@ def test_a_path_that_the_cluster_cannot_reach_is_refused_before_the_job(cluster,
     assert capsys.readouterr().err.startswith(f"Error: on the cluster, {tmp_path}/absent")
 
 
+@pytest.mark.slow
 def test_code_that_the_cluster_lacks_reaches_the_driver_and_the_workers(cluster, tmp_path):
     changed = shutil.copytree(PACKAGE, tmp_path / "code/slabagg", ignore=shutil.ignore_patterns("__pycache__"))
     main = changed / "cli/__init__.py"
@@ -122,6 +125,7 @@ def test_mistakes_that_need_no_cluster(capsys, command, status, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_entry_points_run_under_rays_own_command(cluster, tmp_path):
     pq.write_table(sample(50, 2), tmp_path / "data.parquet")
     both = (

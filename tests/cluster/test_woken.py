@@ -8,6 +8,7 @@ from quadrature import crowded_sample
 pytestmark = USES_RAY
 
 
+@pytest.mark.slow
 def test_lost_actors_and_a_resumption_change_nothing(cluster, tmp_path):
     X, y, _ = crowded_sample(240, 2)
     data = write_files(pa.table({"a": X[:, 0], "b": X[:, 1], "label": y}), tmp_path / "data", 3)

@@ -70,6 +70,7 @@ def test_fit_and_predict_on_s3_with_workers_equal_those_in_process(cluster, s3, 
 @pytest.mark.parametrize(
     "flags", ["--label label --offset o --ignore grade", "--label grade --curves --ignore o,label"]
 )
+@pytest.mark.slow
 def test_weights_offsets_classes_and_curves_are_the_same_on_workers(cluster, tmp_path, flags):
     table, rng = sample(8000, 2), np.random.default_rng(0)
     grade = np.digitize(table["x0"].to_numpy() + rng.logistic(size=8000), [-1, 1])

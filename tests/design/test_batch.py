@@ -48,6 +48,6 @@ def test_rows_in_memory_are_cut_and_thinned_without_a_dense_copy():
     matrix = sp.random_array((9000, 10**6), density=1e-4, rng=np.random.default_rng(0), format="csr")
     y = np.where(np.arange(9000) % 2, np.nan, 1.0)
     rows = ArrayRows(Design.of_sparse(matrix), y)
-    assert [len(chunk.y) for chunk in rows.chunks()] == [2048] * 4 + [808]
+    assert [len(chunk.y) for chunk in rows.chunks()] == [5242, 3758]
     theta = np.arange(1e6)
     assert np.allclose(labelled_rows(rows).design.matvec(theta), matrix[::2] @ theta)

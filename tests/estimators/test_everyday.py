@@ -39,7 +39,10 @@ def labels(score):
 KINDS = ["timestamps", "shared code", "one code", "residues", "traces"]
 
 
-@pytest.mark.parametrize(("kind", "sparsity"), [(kind, None) for kind in KINDS] + [(kind, 2) for kind in KINDS[::2]])
+@pytest.mark.parametrize(
+    ("kind", "sparsity"),
+    [(kind, None) for kind in KINDS] + [pytest.param(kind, 2, marks=pytest.mark.slow) for kind in KINDS[::2]],
+)
 def test_a_regression_reaches_the_noise(kind, sparsity):
     X, score = design(kind, 100)
     y = score + np.random.default_rng(1).normal(size=len(X))

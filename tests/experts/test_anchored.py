@@ -87,7 +87,7 @@ def test_a_lone_dummy_is_always_an_anchor_and_the_baseline_level_is_not_mistaken
     assert (anchors == 2).any(axis=1).all() and (anchors < 2).any(axis=1).all()
 
 
-@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+@pytest.mark.parametrize("loss", ["logistic", pytest.param("hinge", marks=pytest.mark.slow)])
 def test_predictions_evidence_and_anchors_are_the_exact_ones(loss):
     votes, log_evidence, shares, _ = exact(loss)
     groups = groups_for(DEFICIENT, intercept=False, loss=loss, particles=2**15)
@@ -102,7 +102,7 @@ def test_predictions_evidence_and_anchors_are_the_exact_ones(loss):
         assert_within_error([math.exp(group.log_weight - log_evidence) * len(own) for group in own], 1.0, 5e-3)
 
 
-@pytest.mark.parametrize(("loss", "freed"), [("logistic", 2), ("hinge", 1)])
+@pytest.mark.parametrize(("loss", "freed"), [("logistic", 2), pytest.param("hinge", 1, marks=pytest.mark.slow)])
 def test_long_chains_with_held_anchors_and_far_rows_have_the_exact_law(loss, freed):
     *_, shares, votes = exact(loss)
     (group,) = groups_for(SMALL, intercept=False, particles=32)
@@ -122,7 +122,7 @@ def test_long_chains_with_held_anchors_and_far_rows_have_the_exact_law(loss, fre
     assert_within_error(found.mean(axis=1), votes, 2e-3)
 
 
-@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+@pytest.mark.parametrize("loss", ["logistic", pytest.param("hinge", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_an_adversary_with_thresholds_over_a_hundred_orders_stays_within_the_bound(rank, loss):
     """It asks for every prediction, and plays the worst row and label that some threshold still explains."""

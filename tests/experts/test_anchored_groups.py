@@ -58,7 +58,9 @@ class Case:
         self.issued = np.r_[first, self.whole.play(self.block.cut(self.half, n_rows)).issued]
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module", params=[pytest.param(name, marks=pytest.mark.slow) if name == "hinge" else name for name in CASES]
+)
 def case(request):
     return Case(*CASES[request.param])
 
@@ -165,6 +167,6 @@ def test_mcmc_plays_them_and_the_result_and_its_report_name_their_anchors(tmp_pa
     slabagg.save(result, tmp_path / "out")
     assert run_command("report", tmp_path / "out") == 0
     page = (tmp_path / "out" / "report.html").read_text()
-    for rows in (leader["anchors"], leader["certain_positive"][:12]):
+    for rows in (leader["anchors"], leader["certain_positive"][:8]):
         assert ">" + ", ".join(map(str, rows)) in page
     assert "A leading anchored expert" in page

@@ -101,6 +101,7 @@ def test_so_do_chains_that_restart_at_every_surprise(monkeypatch):
     assert max(found.values()) < TOLERANCE, found
 
 
+@pytest.mark.slow
 def test_hinge_chains_pay_for_each_certain_mistake():
     exact = np.zeros(len(Y) + 1)  # the Gibbs distribution of the number of mistakes
     for expert, mass in prior_masses("whole").items():
@@ -218,6 +219,7 @@ def update_error(kind, seed=0):
 
 @settings(max_examples=24, deadline=None, derandomize=True)
 @given(st.sampled_from(["plain", "wild", "thin", "all thin"]), st.integers(0, 1000))
+@pytest.mark.slow
 def test_updated_factors_are_those_of_each_slabs_own_qr(kind, seed):
     assert update_error(kind, seed) < (1e-12 if kind == "plain" else 1e-7)  # rounding times the slab's condition
 

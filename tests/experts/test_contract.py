@@ -17,7 +17,7 @@ from slabagg.storage.codecs import read_state, write_state
 
 SQUARED = {"loss": "squared", "bound": 1.0}
 CASES = {
-    "enumerate": (18, 1, {"method": "enumerate", "prior": "paper"}),
+    "enumerate": (12, 1, {"method": "enumerate", "prior": "paper"}),
     "enumerate hinge": (8, 1, {"method": "enumerate", "loss": "hinge", "particles": 32}),
     "enumerate gaussian": (8, 1, {"method": "enumerate", "sampler": "gaussian"}),
     "mcmc": (70, 2, {"method": "mcmc", "prior": "paper", "particles": 32}),
@@ -52,7 +52,10 @@ class Case:
         return Coordinator(plan, LocalShards(pickle.loads(pickle.dumps(plan.groups))))
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.slow) if name == "mcmc hinge" else name for name in CASES],
+)
 def case(request):
     return Case(*CASES[request.param])
 

@@ -35,6 +35,7 @@ def play_adversary(learner, consistent):
     return np.array(rows), np.array(labels), loss
 
 
+@pytest.mark.slow
 def test_an_adversary_with_a_threshold_cannot_push_regret_past_the_bound():
     # Such labels are separable, so the comparator loses nothing and the loss is the regret.
     rows, labels, loss = play_adversary(

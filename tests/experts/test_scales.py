@@ -65,7 +65,7 @@ def test_idle_columns_get_a_far_smaller_scale_than_the_real_one():
     rung.play(Batch.of(0, X, y))
     assert rung.prior_variances[0] > 8 * np.median(rung.prior_variances)
     weights = slabagg.run(X, y).experts.to_pylist()
-    assert weights[0]["family"] == "learned scales" and "full slab" in {expert["family"] for expert in weights}
+    assert weights[0]["family"] == "learned scales" and "ladder" in {expert["family"] for expert in weights}
 
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge", "squared"])

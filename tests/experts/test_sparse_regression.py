@@ -36,6 +36,7 @@ def test_the_scale_mixture_has_the_papers_prior_as_its_margin():
     assert kstest(np.abs(u), lambda size: 1 - (1 + size / tau) ** -3).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_heavy_tailed_predictions_match_quadrature():
     X, y = linear_data(48, [1.5, 0.0], seed=1)
     X[:, 1] = 100 * (X[:, 1] + X[:, 0] / 2)
@@ -86,6 +87,7 @@ def test_enumerated_screening_is_the_sum_over_supports(intercept):
     np.testing.assert_allclose(played, importance, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_sampled_screening_matches_enumeration():
     X, y = linear_data(100, [0.8, 0, 0, -0.8, 0, 0])
     runs = [issued(X, y, sparsity="screening", method="mcmc", particles=128, seed=seed, **PAPER) for seed in range(3)]
@@ -112,7 +114,7 @@ def test_spike_and_slab_chains_reach_the_posterior_over_supports():
     assert np.all(np.abs(found - exact) < 4 * np.sqrt(exact / count) + 1 / count)
 
 
-@pytest.mark.parametrize("sparsity", [2, "screening"])
+@pytest.mark.parametrize("sparsity", [2, pytest.param("screening", marks=pytest.mark.slow)])
 def test_the_true_features_are_found_among_more_than_there_are_rows(sparsity):
     X, y = linear_data(40, np.r_[0.3, 0, -0.3, np.zeros(57)], noise=0.05)
     result = run(X * 7 + 100, y * 10 + 500, sparsity=sparsity, particles=16)

@@ -88,7 +88,7 @@ def test_many_rows_give_maximum_likelihood_and_its_standard_errors_in_the_users_
 def test_the_two_fitting_paths_agree_where_they_meet(monkeypatch):
     X, y = logistic_sample(6, 1000, [1.0, -2.0, 0.0])
     by_propagation = positive(SlabClassifier().fit(X, y), X)
-    monkeypatch.setattr(averaging, "MOST_PROPAGATED_ROWS", 1)
+    monkeypatch.setattr(averaging, "FRAME_ROWS", 1)
     np.testing.assert_allclose(positive(SlabClassifier().fit(X, y), X), by_propagation, atol=0.01)
 
 

@@ -41,10 +41,10 @@ def test_the_experts_learn_what_an_offset_leaves():
     assert np.abs(positive(model, X, offset=offset) - truth).mean() < 0.04
 
 
-@pytest.mark.parametrize("limit", ["MOST_PROPAGATED_ROWS", "MOST_PROPAGATION_WORK"])
+@pytest.mark.parametrize("limit", ["FRAME_ROWS", "MOST_PROPAGATION_WORK"])
 def test_the_experts_fade_out_as_the_rows_or_the_work_grow(limit, monkeypatch):
     X, y = logistic_sample(1, 101, [1.0, -1.0, 1.0])
-    monkeypatch.setattr(averaging, limit, 100 if limit == "MOST_PROPAGATED_ROWS" else 100 * 4**2)
+    monkeypatch.setattr(averaging, limit, 100 if limit == "FRAME_ROWS" else 100 * 4**2)
     shares = [experts_share(SlabClassifier().fit(X[:n], y[:n])) for n in (40, 70, 99, 101)]
     assert shares[0] > 0.5 > shares[1] > 0.02 > shares[2] > shares[3] == 0
 

@@ -116,7 +116,7 @@ def test_separated_classes_have_finite_coefficients_and_their_model_is_stored(tm
     assert np.array_equal(slabagg.load(tmp_path / "model").predict_proba(X), model.predict_proba(X))
 
 
-@pytest.mark.parametrize("d", [800, 5000])
+@pytest.mark.parametrize("d", [800, pytest.param(5000, marks=pytest.mark.slow)])
 def test_a_wide_softmax_is_near_the_best_ridge_in_hindsight(d):
     random = np.random.default_rng(5)
     X = sp.random_array((5000, d), density=20 / d, rng=random, format="csr")
@@ -144,7 +144,7 @@ def test_a_curve_is_found_where_there_is_one_and_a_line_stays_straight(loss):
     assert np.ptp(ends - bent.effect) < 1e-9
 
 
-@pytest.mark.parametrize("loss", ["logistic", "squared", "softmax"])
+@pytest.mark.parametrize("loss", ["logistic", "squared", pytest.param("softmax", marks=pytest.mark.slow)])
 def test_the_estimate_for_new_rows_is_nearer_to_their_loss_than_the_fitted_rows_are(loss):
     random, estimates = np.random.default_rng(7), []
     for _ in range(4):

@@ -101,7 +101,14 @@ def test_the_order_of_the_rows_and_unlabelled_rows_change_nothing(loss, seed, n_
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"loss": "hinge"}, {"loss": "squared"}, {"loss": "squared", "sparsity": "screening"}], ids=str
+    "options",
+    [
+        {},
+        {"loss": "hinge"},
+        {"loss": "squared"},
+        pytest.param({"loss": "squared", "sparsity": "screening"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_a_runs_table_does_not_depend_on_the_order(options):
     X, y = logistic_sample(2, 300, [1.0, -1.0], offset=-1)

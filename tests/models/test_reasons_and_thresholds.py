@@ -129,6 +129,7 @@ def test_the_command_writes_the_reasons_that_python_gives_piece_by_piece(call, f
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_workers_give_the_same_reasons(call, cluster):
     flags = "--explain", "--threshold", 0.5
     assert call("predict", "grade", *flags, "--out", "here.parquet")[0] == 0

@@ -1,9 +1,11 @@
-"""The limit on BLAS's threads, and the ordered map."""
+"""The limit on BLAS's threads, the ordered map, and reading ahead."""
+
+import threading
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from slabagg.numerics.threads import one_blas_thread, threaded_map
+from slabagg.numerics.threads import one_blas_thread, read_ahead, thread_count, threaded_map
 
 
 def blas_threads():
@@ -37,3 +39,32 @@ def test_results_and_errors_come_in_order(monkeypatch, threads):
         next(results)
     with pytest.raises(ZeroDivisionError):
         list(threaded_map(lambda x: 4 // x, items(0)))
+
+
+def test_a_map_within_a_map_stays_on_its_thread(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+
+    def threads_used(_):
+        return {threading.get_ident(), *threaded_map(lambda _: threading.get_ident(), range(5))}
+
+    used = list(threaded_map(threads_used, range(4)))
+    assert all(len(threads) == 1 and threading.get_ident() not in threads for threads in used)
+    assert thread_count() == 3
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_reading_ahead_keeps_the_order_and_stays_within_one_item(monkeypatch, threads):
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    made = []
+
+    def items():
+        for item in None, [], 0, 7:
+            made.append(item)
+            yield item
+        raise KeyError
+
+    ahead = read_ahead(items())
+    assert next(ahead) is None and len(made) <= 2
+    assert [next(ahead) for _ in range(3)] == [[], 0, 7]
+    with pytest.raises(KeyError):
+        next(ahead)

@@ -6,6 +6,8 @@ from quadrature import logistic_sample
 from scipy.special import log_expit
 
 import slabagg
+from slabagg.experts.one_slab import OneSlab
+from slabagg.tables.dataset import Dataset
 
 
 def test_a_default_run_is_certified_and_beats_the_papers_prior():
@@ -39,7 +41,7 @@ def test_nearly_separable_rows_stay_certified_on_the_fast_path(norm):
     assert slabagg.run(X, y).summary["certified"]
 
 
-@pytest.mark.parametrize("code", [999_999_999, 3.4e38])
+@pytest.mark.parametrize("code", [999_999_999, pytest.param(3.4e38, marks=pytest.mark.slow)])
 def test_a_huge_code_on_rows_of_both_classes_stays_certified(code):
     X, y = logistic_sample(7, 40_000, [2.0, 0.0])
     X[::200, 1] = code
@@ -89,3 +91,35 @@ def test_rows_without_a_label_get_a_prediction_and_no_loss():
 def test_degenerate_designs_run(X, y, intercept, method, loss):
     summary = slabagg.run(X, y, loss=loss, method=method, intercept=intercept, particles=32).summary
     assert summary["certified"] and 0 < summary["total_loss"] < 2 * len(y)
+
+
+def families_left(result):
+    return set(result.experts["family"].to_pylist())
+
+
+@pytest.mark.parametrize(("n_rows", "n_features"), [(1000, 80), (6000, 20)], ids=["far behind", "ample labels"])
+def test_the_full_slab_retires_only_under_the_watch_and_no_prediction_moves(n_rows, n_features, monkeypatch):
+    X, y = logistic_sample(0, n_rows, np.full(n_features, 0.2))
+    retired = slabagg.run(X, y)
+    assert "full slab" not in families_left(retired)
+    assert "full slab" in families_left(slabagg.run(X, y, method="full"))
+    monkeypatch.setattr(OneSlab, "review", lambda *_: None)
+    kept = slabagg.run(X, y)
+    assert "full slab" in families_left(kept)
+    np.testing.assert_allclose(retired.rounds["p_positive"], kept.rounds["p_positive"], rtol=1e-12)
+
+
+def test_the_full_slab_stays_on_separable_rows():
+    X = np.random.default_rng(0).normal(size=(6000, 20))
+    assert "full slab" in families_left(slabagg.run(X, X.sum(axis=1) > 0))
+
+
+def test_a_long_run_on_ordinary_rows_takes_five_passes_beside_its_rounds(monkeypatch):
+    passes = []
+    fold_runs = Dataset.fold_runs
+    monkeypatch.setattr(Dataset, "fold_runs", lambda *arguments: passes.append(1) or fold_runs(*arguments))
+    X, y = logistic_sample(0, 200_000, np.full(32, 0.2))
+    result = slabagg.run(X, y)
+    assert result.summary["certified"] and len(passes) == 5
+    trace = result._details["trace"]["comparator_loss"].to_numpy()
+    assert trace[-1] == pytest.approx(result.summary["comparator_loss"], abs=0.02)

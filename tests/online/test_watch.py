@@ -188,6 +188,7 @@ def test_sleeping_experts_hold_their_share_of_the_prior():
     assert "asleep" in facts_of(watched)["headline"] and "anchored" not in unwatched.summary["diagnostics"]["families"]
 
 
+@pytest.mark.slow
 def test_the_hinge_loss_makes_few_mistakes_at_a_tiny_margin_and_noise_wakes_nobody():
     X, _, scores = crowded_sample(3000, 3)
     issued = slabagg.run(X, np.sign(scores), loss="hinge", intercept=False).rounds["prediction"].to_numpy()

@@ -140,7 +140,7 @@ def test_a_run_resumes_from_s3(s3, data, tmp_path):
 
 def test_rounds_leave_memory_and_come_back_in_even_row_groups(data, tmp_path, monkeypatch):
     play(data, tmp_path / "reference")
-    monkeypatch.setattr(rounds_log, "MOST_UNSAVED_BYTES", 1)
+    monkeypatch.setattr(rounds_log.RoundsLog, "is_full", True)
     monkeypatch.setattr(rounds_log, "ROW_GROUP_ROWS", 25)
     assert play(data, tmp_path / "out")["diagnostics"]["checkpoints"]["count"] >= 15
     assert_same_rounds(tmp_path / "out", tmp_path / "reference")
@@ -224,7 +224,9 @@ def test_a_fit_of_joined_row_groups_resumes_and_believes_no_part_of_one_row_grou
         lambda part: np.array([2 * part, 1.0]),
     ],
 )
-def test_a_pass_that_another_release_makes_differently_is_done_again(tmp_path, changed):
+def test_a_pass_that_another_release_makes_differently_is_done_again(tmp_path, changed, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # threads would work on parts ahead
+
     def resumed_pass(work, parts_before_the_stop=6):
         computed = []
         checkpoint = Checkpoint(Place.of(tmp_path / "model"), dict)

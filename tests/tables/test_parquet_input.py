@@ -90,7 +90,7 @@ def test_a_streamed_folder_equals_one_held_file(tmp_path, monkeypatch):
 
 def test_parquet_is_known_by_its_content_and_every_other_file_is_named(tmp_path):
     (tmp_path / "_temporary").mkdir()
-    for name in "a.parquet", "b.parquet.gzip", "000000_0", *(f"_temporary/{n}" for n in range(6)):
+    for name in "a.parquet", "b.parquet.gzip", "000000_0", *(f"_temporary/{n}" for n in range(9)):
         pq.write_table(sample(10), tmp_path / name)
     (tmp_path / "LICENSE").write_text("PAR1 is not enough")
     (tmp_path / "c.parquet").touch()
@@ -98,7 +98,7 @@ def test_parquet_is_known_by_its_content_and_every_other_file_is_named(tmp_path)
     dataset = train(tmp_path)
     assert dataset.n_rows == 30
     named = [notice.rpartition(": ")[2] for notice in dataset.notices[:3]]
-    assert named == ["LICENSE", "c.parquet, d.parquet", "_temporary/* (6 files)"]
+    assert named == ["LICENSE", "c.parquet, d.parquet", "_temporary/* (9 files)"]
     (tmp_path / "e").write_bytes((tmp_path / "a.parquet").read_bytes()[:-20])
     with pytest.raises(InputError, match="e: damaged"):
         train(tmp_path)

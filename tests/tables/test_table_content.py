@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv as pacsv
 import pytest
 
 from slabagg.errors import InputError
@@ -19,15 +18,6 @@ from slabagg.tables.stored_encoding import read_encoding, write_encoding
 
 N = 12
 LABELS = [0, 1] * (N // 2)
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(**columns):
-        pacsv.write_csv(pa.table(columns), tmp_path / "data.csv")
-        return str(tmp_path / "data.csv")
-
-    return save
 
 
 def train(path, regression=False, **columns):

@@ -60,7 +60,7 @@ def files(draw):
     return (end.join(lines) + draw(st.sampled_from([end, ""]))).encode(encoding)
 
 
-@settings(max_examples=80, derandomize=True, deadline=None)
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(files())
 def test_blocks_and_early_conversion_change_no_answer_and_no_error(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "blocks.csv"

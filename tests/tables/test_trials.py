@@ -1,8 +1,6 @@
 """Groups of trials give the rows, the encoding and the fit of the single trials."""
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv as csv
 import pytest
 
 from slabagg.design.batch import Batch
@@ -14,15 +12,6 @@ from slabagg.tables.loading import open_scoring, open_training
 from slabagg.tables.options import Columns, TextOptions
 from slabagg.tables.outcomes import outcome_columns, with_outcomes
 from slabagg.tables.stored_encoding import read_encoding, write_encoding
-
-
-@pytest.fixture
-def save(tmp_path):
-    def saved(**columns):
-        csv.write_csv(pa.table(columns), tmp_path / "data.csv")
-        return str(tmp_path / "data.csv")
-
-    return saved
 
 
 def train(path, regression=False, **roles):

@@ -13,7 +13,7 @@ from slabagg.design.span import Span
 from slabagg.design.standardization import LARGEST_ENTRY, standardize
 from slabagg.experts.anchored.lines import MARGIN_SCALE, holding, resolved
 from slabagg.numerics.arrays import Floats, Ints, State, keyed, unkeyed
-from slabagg.numerics.limits import RESOLUTION
+from slabagg.numerics.limits import RESOLUTION, TINY
 
 MOST_CELLS = 2**21  # a larger design gives a sample of its rows as candidates
 FEWEST_ROWS_PER_COLUMN = 100  # in that sample
@@ -143,7 +143,7 @@ def _pivot_rows(Z: Floats) -> Ints:
 def _spanning_rows(Z: Floats) -> Ints:
     """Return rows that span Z, are well conditioned, and are of ordinary length where that is possible."""
     lengths = np.abs(Z).max(axis=1, initial=0.0)
-    decades = np.log10(np.maximum(lengths, 1e-300))
+    decades = np.log10(np.maximum(lengths, TINY))
     usual = np.median(decades[lengths > 0]) if lengths.any() else 0.0
     oddness = np.minimum(np.abs(decades - usual), 4)
     return _pivot_rows(_unit_rows(Z) * 10 ** -oddness[:, None])

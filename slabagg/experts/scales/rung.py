@@ -21,7 +21,8 @@ from slabagg.experts.scales.features import Features
 from slabagg.losses import kernels
 from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Floats, State
-from slabagg.numerics.limits import TINY
+from slabagg.numerics.givens import gram_root
+from slabagg.numerics.limits import EPSILON, TINY
 from slabagg.numerics.mackay import determined_shares, next_variances
 
 FIRST_REFIT = 16
@@ -160,7 +161,7 @@ class LearnedScales(Group):
         if self.pooling.learns:
             self._learn_scales()
         if self.n_labels >= LABELS_BEFORE_BLOCKS and self._is_all_joint and len(self.mean):
-            self.root = _root_of(self.covariance)
+            self.root = gram_root(self.covariance, EPSILON)  # rounding may have left it indefinite
             self.pending = Pending(np.eye(len(self.mean)))
             self.pending.follow(self.mean, self.root)
 
@@ -219,13 +220,6 @@ class LearnedScales(Group):
 
     def diagnostics(self) -> dict[str, Any]:
         return {"retired": [] if self.log_weight > -np.inf else [self.pooling.description]}
-
-
-def _root_of(covariance: Floats) -> Floats:
-    """Return R with RᵀR = covariance, also where rounding has left that short of positive definite."""
-    sds = np.sqrt(np.abs(covariance.diagonal()))
-    values, vectors = np.linalg.eigh(covariance / sds / sds[:, None])
-    return np.ascontiguousarray((vectors * np.sqrt(np.maximum(values, np.finfo(float).eps))).T * sds)
 
 
 class MarginScales(LearnedScales):

@@ -12,6 +12,7 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.span import Span
 from slabagg.experts.group import Expert
+from slabagg.experts.ridge.ladder import RIDGE_GROWTH
 from slabagg.experts.sparse.moments import Moments, SparseRegressor
 from slabagg.experts.sparse.populations import PopulationSeed, accepted, ancestors, shares
 from slabagg.experts.sparse.support_ridges import SupportRidges
@@ -20,7 +21,6 @@ from slabagg.losses.squared import SquaredLoss
 from slabagg.numerics.arrays import Bools, Floats
 from slabagg.numerics.givens import Triangle
 
-SCREENING_GROWTH = 1 / 8
 SUPPORT_MOVES = 24
 
 
@@ -103,7 +103,7 @@ class SupportChains(Supports):
         Z = self.span.columns(block.X)
         y = self.rule.scaled(block.y)
         votes = np.empty((len(y), 2))
-        for stretch, due in self._stretches(y, SCREENING_GROWTH):
+        for stretch, due in self._stretches(y, RIDGE_GROWTH):
             votes[stretch] = self._learn(Z[stretch], y[stretch])
             known = ~np.isnan(y[stretch])
             if known.any():

@@ -7,7 +7,7 @@ import numpy as np
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.givens import qr_root
+from slabagg.numerics.givens import correlation_of, gram_root, joint_root, qr_root
 from slabagg.numerics.limits import SAFE_EIGENVALUE
 
 
@@ -24,26 +24,12 @@ def cross_products(rows: Rows, matrix_of: Callable[[Batch], Floats]) -> Floats:
 def precise_root(rows: Rows, matrix_of: Callable[[Batch], Floats], checked: Ints) -> Floats:
     """Return R with RᵀR = AᵀA: from cross-products, or by the slower QR if the `checked` columns are near collinear."""
     gram = cross_products(rows, matrix_of)
-    correlation, _ = _correlation(gram[np.ix_(checked, checked)])
+    correlation, _ = correlation_of(gram[np.ix_(checked, checked)])
     if np.linalg.eigvalsh(correlation).min(initial=1.0) >= SAFE_EIGENVALUE**2:
         return gram_root(gram)
-    return rows.fold(lambda chunk: qr_root(matrix_of(chunk.labelled())), lambda a, b: qr_root(np.vstack([a, b])))
-
-
-def gram_root(gram: Floats) -> Floats:
-    """Return R with RᵀR = gram, which may be singular."""
-    correlation, norms = _correlation(gram)
-    values, vectors = np.linalg.eigh(correlation)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T * norms
+    return rows.fold(lambda chunk: qr_root(matrix_of(chunk.labelled())), joint_root)
 
 
 def sandwich_root(root: Floats, meat_roots: list[Floats]) -> Floats:
     """Return a root of Huber's covariance H⁻¹ M H⁻¹, for H⁻¹ = root rootᵀ and M = Σ RᵀR over the `meat_roots`."""
     return root @ (np.vstack(meat_roots) @ root).T
-
-
-def _correlation(gram: Floats) -> tuple[Floats, Floats]:
-    """Return the matrix scaled to a unit diagonal, and the columns' norms."""
-    norms = np.sqrt(np.maximum(gram.diagonal(), 0))
-    norms[norms == 0] = 1.0
-    return gram / norms / norms[:, None], norms

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import CELLS_PER_CHUNK
 from slabagg.design.sample import draw_sample
 from slabagg.fitting.inference.leaks import find_leaks
 from slabagg.fitting.inference.parameters import MOST_UNSHRUNK_LEVELS
 from slabagg.fitting.inference.sampled_columns import SampledColumns
 from slabagg.fitting.solver.likelihoods import GaussianLikelihood, ScoreLikelihood
-from slabagg.fitting.solver.summary import FRAME_ROWS
+from slabagg.fitting.solver.summary import FRAME_ROWS, SCORED_CELLS
 from slabagg.fitting.training import Training
 from slabagg.numerics.arrays import Bools, Floats, Ints
+from slabagg.numerics.limits import TINY
 from slabagg.settings import Settings
 from slabagg.storage.details import Importance
 from slabagg.tables.dataset import Dataset
@@ -53,7 +53,7 @@ class _Ablation(NamedTuple):
         weights = self.batch.weights()
         mean = effect @ weights / weights.sum()
         # The best constant is near the line from the plain mean to the mean over the rows that are in doubt.
-        doubt = np.abs(self.slopes).sum(axis=0) + 1e-300
+        doubt = np.abs(self.slopes).sum(axis=0) + TINY
         mean_in_doubt = effect @ doubt / doubt.sum()
         divergences = []
         for constant in (mean, mean / 2 + mean_in_doubt / 2, mean_in_doubt):
@@ -90,7 +90,7 @@ def find_importance(dataset: Dataset, settings: Settings, training: Training, co
 
     # Twice the total added loss, over the dispersion, is a likelihood-ratio statistic.
     dispersion = 2 * ablation.loss / batch.weights().sum() if is_regression else 1.0
-    statistics = 2 * summary.features.weight * losses / max(dispersion, 1e-300)
+    statistics = 2 * summary.features.weight * losses / max(dispersion, TINY)
     sizes = np.minimum(np.diff(encoding.starts)[chosen], MOST_UNSHRUNK_LEVELS)
     freedoms = np.array([sizes[group[0]] for group in groups]) * max(training.n_scores - 1, 1)
     is_clear = _discoveries(chdtrc(freedoms, statistics), len(encoding.inputs) - len(chosen) + len(groups))
@@ -131,7 +131,7 @@ def _largest_spreads(spreads: Floats) -> Ints:
 def _sample(training: Training, n_columns: int) -> Batch:
     """Return the first rows of the fit's sample. That of a wide design is too short, so one is drawn."""
     sample = training.summary.sample
-    size = min(FRAME_ROWS, CELLS_PER_CHUNK // (n_columns * training.n_scores))
+    size = min(FRAME_ROWS, SCORED_CELLS // (n_columns * training.n_scores))
     if len(sample.keys) < size and not training.summary.is_whole:
         sample = draw_sample(training.rows, size, Batch.labelled)
     return sample.batch.cut(0, size)
@@ -141,7 +141,7 @@ def _twin_groups(columns: SampledColumns, copies: Floats, leaks: list[int]) -> l
     """Give each column in turn, leaks first, its near twins: by their ranks, or for categories by their effects."""
     signals = np.where(columns.is_ordered[:, None], columns.ranks, np.nan_to_num(columns.effects[:, 0]))
     signals -= np.average(signals, axis=1, weights=copies)[:, None]
-    signals /= np.maximum(np.ptp(signals, axis=1, keepdims=True), 1e-300)
+    signals /= np.maximum(np.ptp(signals, axis=1, keepdims=True), TINY)
     products = (signals * copies) @ signals.T
     # The added quarter keeps two rare features from being twins for sharing one row.
     norms = np.sqrt(products.diagonal() + 0.25)

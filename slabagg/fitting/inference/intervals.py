@@ -22,6 +22,7 @@ from slabagg.fitting.solver.units import FeatureUnits, choose_units
 from slabagg.fitting.training import Training
 from slabagg.losses import loss_class
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.limits import TINY
 from slabagg.settings import Settings
 from slabagg.storage.details import Intervals
 from slabagg.tables.dataset import Dataset
@@ -182,7 +183,7 @@ def _coefficients_to_rank(parameters: Parameters, found: Estimate, is_separated:
 def _intervals(parameters: Parameters, found: Estimate) -> Intervals:
     estimate = coefficients_of(parameters, found, found.theta)
     root = parameters.readout @ found.root
-    largest = np.abs(root).max(axis=-1, initial=1e-300)  # so that the squares stay finite
+    largest = np.abs(root).max(axis=-1, initial=TINY)  # so that the squares stay finite
     sd = largest * np.linalg.norm(root / largest[..., None], axis=-1)
     sd = np.hypot(sd, np.where(parameters.undetermined, SCORE_SD, 0.0)) * found.unit / parameters.units
     if len(estimate) == 1:

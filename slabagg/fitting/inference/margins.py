@@ -10,22 +10,23 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import LONGEST_ENTRY
 from slabagg.design.rows import ArrayRows
 from slabagg.fitting.inference.estimate import Estimate
-from slabagg.fitting.inference.gaussian import cross_products, gram_root, sandwich_root
+from slabagg.fitting.inference.gaussian import cross_products, sandwich_root
 from slabagg.fitting.inference.parameters import WILD_ENTRY, Parameters
 from slabagg.fitting.inference.weak_prior import TAIL, WeakPosterior, WeakPrior
 from slabagg.fitting.solver.curvature import GramHessian, ImpreciseError, RootHessian
 from slabagg.fitting.solver.likelihoods import MarginLikelihood
 from slabagg.fitting.solver.newton import STEP_ERROR, Mode, Start, find_mode
 from slabagg.fitting.solver.objective import Evaluation, Objective, Precision
+from slabagg.fitting.solver.summary import ROWS_PER_START_ROW, START_ROWS
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
+from slabagg.numerics.givens import gram_root
 from slabagg.numerics.limits import MOST_STEPS
 
 # Work is counted as the products in a Hessian and its factor: (rows + parameters) × parameters².
 LARGE_WORK = 2e8  # from which the search stops within a few hundredths of a standard error
 WORK_BUDGET = 1e11  # for all rounds of the search
 FEWEST_ROUNDS = 20  # however much they cost, so that a long table gets as many passes as its fit took
-ROWS_FOR_A_START = 50_000  # with fewer, a start from zero costs little
 
 
 class TooCostlyError(ArithmeticError):
@@ -106,7 +107,7 @@ class _WeakSearch:
             if isinstance(hint, Start):
                 return self._from_passes(hint)
         zero = np.zeros(self.objective.n_parameters)
-        if self.objective.n_labelled <= ROWS_FOR_A_START:
+        if self.objective.n_labelled < ROWS_PER_START_ROW * START_ROWS:
             return zero
         batch = self.parameters.sample.batch
         sample = self.objective.over(ArrayRows.of(batch))

@@ -6,12 +6,12 @@ from scipy.linalg import solve_triangular
 from slabagg.design.batch import Batch
 from slabagg.design.rows import Rows
 from slabagg.fitting.inference.estimate import Estimate
-from slabagg.fitting.inference.gaussian import cross_products, gram_root, precise_root, sandwich_root
+from slabagg.fitting.inference.gaussian import cross_products, precise_root, sandwich_root
 from slabagg.fitting.inference.levels import LevelLikelihood
 from slabagg.fitting.inference.parameters import Parameters
 from slabagg.fitting.solver.summary import RowSummary
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.givens import qr_root
+from slabagg.numerics.givens import gram_root, qr_root
 from slabagg.numerics.limits import MOST_STEPS
 
 LARGEST_VARIANCE_RATIO = 1e8  # in units of the noise's

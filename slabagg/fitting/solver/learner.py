@@ -19,11 +19,11 @@ from slabagg.fitting.solver.units import FeatureGroups, FeatureUnits, PriorKind,
 from slabagg.fitting.solver.variances import GroupVariances
 from slabagg.models.affine import LinearScore
 from slabagg.numerics.arrays import Floats, Ints
+from slabagg.numerics.limits import EPSILON
 
 # Newton's method stalls on wild rows, so they are shortened to each of these entries in turn, and then to the last.
 SHORTENED_ENTRIES = (1e2, 1e3, 1e4)
 NEWTON_ENTRY = 1e5  # a longer row acts as a constraint all the same, and its curvature would drown the others'
-RESOLVED_REACH = 1 / np.finfo(float).eps  # beside a longer entry, an ordinary one is lost in rounding
 ROWS_FOR_CONTRASTS = 10  # for each feature: with fewer, chance makes columns nearly collinear
 SURPRISING_SLOPE = 3.0  # in standard errors: the score test of a direction that the prior holds at zero
 FAINT_PIVOT = 1e-3  # the share of a column's variance that the others leave unexplained
@@ -96,7 +96,8 @@ def learn_scales(
     """
     units = choose_units(summary, groups, intercept)
     # A response follows a long row however long it is, so a plain scale loses only a contrast of two wild columns.
-    has_wild_contrast = np.count_nonzero(units.wild) > 1 and units.reach[units.wild].max() < RESOLVED_REACH
+    # Beside an entry of 1 / EPSILON, that contrast is lost in rounding all the same.
+    has_wild_contrast = np.count_nonzero(units.wild) > 1 and units.reach[units.wild].max() < 1 / EPSILON
     if likelihood.is_quadratic and units.wild.any() and not has_wild_contrast:
         units = choose_units(summary, groups, intercept, robust=False)
     found = [_learn_variances(objective_of(rows, summary, likelihood, units), summary, groups)]

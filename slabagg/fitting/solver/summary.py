@@ -12,7 +12,8 @@ from slabagg.design.sample import RowSample, fold_and_sample
 from slabagg.design.summary import FEWEST_SAMPLE_ROWS
 from slabagg.numerics.arrays import Floats
 
-FRAME_ROWS = 3000
+FRAME_ROWS = 3000  # the fewest that the sample of a narrow design has
+SCORED_CELLS = 2**19  # of the sampled rows on which a report is measured
 FRAME_ROWS_PER_FEATURE = 4
 START_ROWS = 16384
 START_ROWS_PER_FEATURE = 40

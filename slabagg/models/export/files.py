@@ -12,7 +12,7 @@ from slabagg.places import Place
 from slabagg.storage.staging import staged_file
 
 ENDING_BYTES = 65  # a SHA-256 digest in hexadecimal, and a line break
-LARGEST_EXPORT = 2**31
+LARGEST_EXPORT = 2**31  # bytes, which is what a protobuf holds
 
 
 def sql_content(formula: ModelFormula, dialect: str, table: str, kept: Sequence[str]) -> bytes:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from slabagg.design.frame import LONGEST_ENTRY
 from slabagg.errors import InputError
 from slabagg.losses import loss_class
 from slabagg.losses.interface import probability_floor
@@ -32,9 +33,6 @@ from slabagg.tables.schema.labels import Labels
 from slabagg.tables.schema.lookup import UNSEEN
 from slabagg.tables.schema.notation import Notation
 
-OVERFLOW_GUARD = (
-    1e100  # a score that shortens only longer rows than this does so to stay finite, and an export need not
-)
 NEGLIGIBLE_SCORE = 1e-7  # what the rounding of a column may change a score by
 LARGEST_EXPONENT = 100.0  # exp(-100) is far below any floor, and far above where PostgreSQL raises an underflow
 
@@ -255,7 +253,8 @@ def _term_sum(encoding: Encoding, score: LinearScore, unit: float) -> TermSum:
     constant = unit * np.atleast_2d(score.theta)[:, 0] + (zero_points - score.centre) @ slopes
     if not np.isfinite(constant).all():
         raise InputError("the model cannot be exported, as its coefficients overflow in the data's units: rescale them")
-    shortens = score.shortens_rows and score.longest_entry < OVERFLOW_GUARD
+    # A score that shortens only the longest rows does so to stay finite, which an export need not.
+    shortens = score.shortens_rows and score.longest_entry < LONGEST_ENTRY
     return TermSum(terms, constant, score.longest_entry if shortens else None)
 
 

@@ -7,6 +7,7 @@ import onnx
 from onnx import TensorProto, helper
 
 from slabagg.errors import InputError
+from slabagg.models.export.files import LARGEST_EXPORT
 from slabagg.models.export.formula import CategoryTerm, Link, ModelFormula, NumberTerm, TermSum
 from slabagg.models.export.onnx_posteriors import positive_vote
 from slabagg.models.export.tensors import Graph, Tensor
@@ -14,7 +15,7 @@ from slabagg.tables.cells import listed, shown
 
 OPSETS = {"": 20, "ai.onnx.ml": 2}  # 20 is the first with regular expressions
 IR_VERSION = 9  # the oldest that has those
-MOST_ONNX_COEFFICIENTS = 2**27  # a protobuf holds 2 GB
+MOST_ONNX_COEFFICIENTS = LARGEST_EXPORT // 16  # half of it, in doubles
 MOST_PATTERN_CHARACTERS = 20_000  # of a column's spellings: RE2 refuses a program of over 8 MB
 WHITE_SPACE = r"[\s\x{a0}]"
 

@@ -151,10 +151,8 @@ class _Query:
         elif column.origin:
             exact = exp.Sub(this=cell, expression=_parenthesized(exp.Literal.number(f"{column.origin:f}")))
             number = self._template(self._templates.number, _parenthesized(exact))
-        elif set(column.extremes or ()) <= {
-            0.0,
-            1.0,
-        }:  # it may be a boolean, which not every database casts to a double
+        elif set(column.extremes or ()) <= {0.0, 1.0}:
+            # It may be a boolean, which not every database casts to a double.
             text = _as_text(cell)
             branches = [(_is_in(text.copy(), [word]), _literal(value)) for word, value in (("true", 1), ("false", 0))]
             number = _case(branches, self._template(self._templates.number, text))

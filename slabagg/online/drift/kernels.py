@@ -16,6 +16,7 @@ import math
 
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.numerics.compiled import compiled
+from slabagg.numerics.limits import TINY
 
 LEVEL_SLOT = 0
 GAIN_SLOT = 1
@@ -126,7 +127,7 @@ def mix_rows(
             likelihood = LEAST_LIKELIHOOD
             if noise_memory is not None:
                 residual = y[t] - forecasts[t, k]
-                likelihood += math.exp((error - residual * residual) / (2 * tallies[1] + 1e-300))
+                likelihood += math.exp((error - residual * residual) / (2 * tallies[1] + TINY))
             else:
                 likelihood += (1 - y[t]) / 2 + y[t] * forecasts[t, k]
             if k == 0:

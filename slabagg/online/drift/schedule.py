@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from slabagg.experts.group import FIRST_REVIEW
 from slabagg.experts.samplers.stateful import Stateful
 from slabagg.numerics.arrays import Floats
 
-FIRST_TRIAL = 32  # labels
 STRETCH_LABELS = 2048  # they stay awake for this many at least
 FREE_ENTRIES = 2**18  # trials may read this many entries, about 20 ms of work, and one more for every two labels
 ALARM_WINDOW = 256
@@ -68,7 +68,7 @@ class WakingSchedule(Stateful):
         self.entries_a_row = entries_a_row
         self.n_labels = 0
         self.is_awake = False
-        self.next_review = FIRST_TRIAL
+        self.next_review = FIRST_REVIEW
         self.spent_entries = 0  # in stretches that showed no drift
         self.alarm = ShiftAlarm()
 

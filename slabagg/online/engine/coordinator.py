@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.experts.group import Diagnostics, Expert
+from slabagg.experts.group import FIRST_REVIEW, Diagnostics, Expert
 from slabagg.experts.samplers.stateful import Stateful
 from slabagg.experts.shard import Answer, CatchUp, Shards
 from slabagg.numerics.arrays import Floats, State, nest, unnest
 from slabagg.online.engine.past import PastInOrder, RecordedPast
 from slabagg.online.engine.plan import Plan
-
-FIRST_REVIEW = 32  # labels; later reviews come whenever they have grown by a quarter
 
 
 class Rounds(NamedTuple):
@@ -68,7 +66,7 @@ class Coordinator(Stateful):
             if self.labels_seen == self._next_review:
                 # Without the groups that start asleep, so that it does not matter in which block they wake.
                 review = float(np.logaddexp.reduce(self.log_weights[~self._starts_asleep]))
-                self._next_review += self._next_review // 4
+                self._next_review += self._next_review // 4  # whenever the labels have grown by a quarter
             stop = min(int(np.searchsorted(labels_after, self._next_review)) + 1, len(block.y))
             part = block.cut(start, stop)
             rounds = out.cut(start, stop)

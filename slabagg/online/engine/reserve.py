@@ -18,7 +18,7 @@ from slabagg.design.batch import Batch
 from slabagg.design.frame import Frame
 from slabagg.design.rows import Rows, add_fields
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.givens import qr_root
+from slabagg.numerics.givens import correlation_of, joint_root, qr_root
 from slabagg.numerics.limits import RESOLUTION, SAFE_EIGENVALUE, SHORTEST_NORM
 from slabagg.online.certificate.scaling import Scaling
 
@@ -142,15 +142,11 @@ def _measure_curvature(rows: _SignedRows) -> _Curvature:
 def _hessian_root(past: Rows, read: Callable[[Batch], _SignedRows], hessian: Floats, ridge: Floats) -> Floats:
     """Return the upper triangular R with RᵀR = hessian + ridge², by QR if the Hessian has too few digits for it."""
     ridged = hessian + np.diag(ridge**2)
-    units = np.sqrt(ridged.diagonal())
-    if np.linalg.eigvalsh(ridged / units / units[:, None])[0] > SAFE_EIGENVALUE**2:
+    correlation, _ = correlation_of(ridged)
+    if np.linalg.eigvalsh(correlation)[0] > SAFE_EIGENVALUE**2:
         return np.asarray(cholesky(ridged))
-    root = past.fold(lambda chunk: qr_root(read(chunk).weighted()), _joint_root)
-    return _joint_root(root, np.diag(ridge))
-
-
-def _joint_root(first: Floats, second: Floats) -> Floats:
-    return qr_root(np.vstack([first, second]))
+    root = past.fold(lambda chunk: qr_root(read(chunk).weighted()), joint_root)
+    return joint_root(root, np.diag(ridge))
 
 
 def _measure_reserve(

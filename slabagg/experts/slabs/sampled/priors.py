@@ -14,6 +14,7 @@ from slabagg.experts.samplers.smc.target import Sides, squared_norms, standardiz
 from slabagg.experts.slabs.sampled.cuts import cut_slabs
 from slabagg.experts.slabs.sampled.factors import anchor_factors, log_determinants, log_volumes, slab_factors
 from slabagg.numerics.arrays import Bools, Floats, Ints
+from slabagg.numerics.limits import TINY
 from slabagg.numerics.stream import Stream, normals, uniforms
 
 
@@ -123,7 +124,7 @@ class SlabPrior:
     def depths(self, slabs: Slabs, row: int, side: float) -> Floats:
         """Return how far a row lies inside each expert's halfspace for `side`: positive just where it is in it."""
         beyond = side * self.rows[row] @ slabs.normals - slabs.half_widths
-        return np.where(slabs.sides[row] == side, np.maximum(beyond, 1e-300), 0.0)
+        return np.where(slabs.sides[row] == side, np.maximum(beyond, TINY), 0.0)
 
     def _factors(self, anchors: Ints) -> Floats:
         return anchor_factors(self.columns, anchors.T.copy())
