@@ -5,8 +5,8 @@ ISOLATION ?= --if-possible
 SELECTION ?= not slow
 OFFLINE := $(BIN)/python .ci/offline.py $(ISOLATION)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
-# Bytecode on every core, and none for the libraries' own tests. As under pip, a file that does not compile is let be.
-COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
+# Bytecode on every core, and none for tests or for Ray's libraries. As under pip, a file that does not compile is let be.
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/|/ray/(data|llm|rllib|serve|train|tune)/' .venv/lib || true
 
 .PHONY: demo test test-slow test-lowest lint
 

@@ -32,6 +32,7 @@ def test_closing_a_learner_leaves_a_ray_that_the_caller_has_restarted(cluster):
         ray.shutdown()
 
 
+@pytest.mark.slow
 def test_a_learner_goes_on_in_the_callers_new_ray_and_says_that_its_address_is_ignored(cluster):
     import ray
 

@@ -36,6 +36,7 @@ def test_killed_actors_and_a_killed_node_change_nothing(cluster, job, tmp_path, 
     assert caplog.text.count("was lost") >= 3
 
 
+@pytest.mark.slow
 def test_a_killed_driver_resumes_with_another_worker_count(cluster, job, tmp_path):
     out = tmp_path / "out"
     driver = subprocess.run(killed_driver(32, out=out, workers=2, address=cluster.address, **job.arguments))
@@ -47,6 +48,7 @@ def test_a_killed_driver_resumes_with_another_worker_count(cluster, job, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
+@pytest.mark.slow
 def test_a_spent_retry_budget_is_an_error_that_keeps_the_checkpoint(cluster, tmp_path):
     data = write_files(sample(24, 2), tmp_path / "data", 1)
     particles = {"method": "full", "sampler": "particles", "particles": 64}  # cheaper experts stay with the driver

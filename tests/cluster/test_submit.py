@@ -61,6 +61,7 @@ def test_no_wait_prints_the_id_and_a_failed_job_gives_its_status(cluster, tmp_pa
 
 
 @pytest.mark.parametrize(("data", "out"), [("absent.csv", "out"), (".", "absent/out")])
+@pytest.mark.slow
 def test_a_path_that_the_cluster_cannot_reach_is_refused_before_the_job(cluster, tmp_path, capsys, data, out):
     command = "run", tmp_path / data, "--label", "label", "--out", tmp_path / out
     assert run_command("submit", "--address", cluster.url, "--no-wait", "--", *command) == 1

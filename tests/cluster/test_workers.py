@@ -136,6 +136,7 @@ def test_a_learner_uses_the_callers_ray_and_leaves_it_running(cluster):
         ray.shutdown()
 
 
+@pytest.mark.slow
 def test_a_local_ray_gives_the_same_rounds_and_starts_no_dashboard(ray_environment, tmp_path):
     table = sample(20, 1)
     pq.write_table(table, tmp_path / "data.parquet")

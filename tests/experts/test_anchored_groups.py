@@ -45,6 +45,7 @@ CASES = {
     "hand-over": (3000, {"hand_over": True}),
     "hand-over from a sample": (3000, {"hand_over": True, "most_cells": 4000}),
 }
+SLOW = ("hinge", "hand-over from a sample")
 
 
 class Case:
@@ -59,7 +60,7 @@ class Case:
 
 
 @pytest.fixture(
-    scope="module", params=[pytest.param(name, marks=pytest.mark.slow) if name == "hinge" else name for name in CASES]
+    scope="module", params=[pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in CASES]
 )
 def case(request):
     return Case(*CASES[request.param])

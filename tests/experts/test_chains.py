@@ -217,9 +217,9 @@ def update_error(kind, seed=0):
     return max(errors)
 
 
+@pytest.mark.slow
 @settings(max_examples=24, deadline=None, derandomize=True)
 @given(st.sampled_from(["plain", "wild", "thin", "all thin"]), st.integers(0, 1000))
-@pytest.mark.slow
 def test_updated_factors_are_those_of_each_slabs_own_qr(kind, seed):
     assert update_error(kind, seed) < (1e-12 if kind == "plain" else 1e-7)  # rounding times the slab's condition
 
@@ -235,6 +235,7 @@ def test_updated_factors_are_those_of_each_slabs_own_qr(kind, seed):
         ("dependent", [0, 0]),
     ],
 )
+@pytest.mark.slow
 def test_a_slab_gets_its_own_qr_just_where_an_update_is_unsafe(kind, updated):
     rows, sides = awkward_slabs(kind, 0)
     columns = rows.T.copy()

@@ -53,7 +53,7 @@ def test_nor_can_an_adversary_with_any_labels():
     assert loss - REPEATS * np.sum(entr(rates) + entr(1 - rates)) < BOUND
 
 
-@pytest.mark.parametrize("method", ["enumerate", "mcmc", "full"])
+@pytest.mark.parametrize("method", ["enumerate", pytest.param("mcmc", marks=pytest.mark.slow), "full"])
 def test_the_hinge_theorem_holds_where_a_zero_score_would_break_it(method):
     X = np.random.default_rng(0).choice([-1, -1e-3, -1e-7, 1e-7, 1e-4, 1], size=(1500, 1))
     result = slabagg.run(

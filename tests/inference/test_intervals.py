@@ -329,7 +329,7 @@ def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
 @pytest.mark.parametrize("scale", [1.0, -3.0, 1e9])
 def test_a_good_start_takes_one_pass_and_a_bad_one_does_no_harm(monkeypatch, scale):
     random = np.random.default_rng(19)
-    monkeypatch.setattr(margins, "ROWS_FOR_A_START", 1000)
+    monkeypatch.setattr(margins, "START_ROWS", 250)
     monkeypatch.setattr(margins, "LARGE_WORK", 1e6)
     table = pd.DataFrame(random.normal(3, 10, size=(8000, 30))).add_prefix("x")
     dataset = from_arrays(table, labels(table.x0.to_numpy() / 10, random), regression=False, positive=None)

@@ -237,6 +237,7 @@ def test_declared_levels_stay_apart_and_booleans_and_floats_may_be_levels(export
 
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
+@pytest.mark.slow
 def test_a_thousand_columns_and_more_exceed_no_limit(exported, predicted, tmp_path_factory):
     random = np.random.default_rng(0)
     folder = tmp_path_factory.getbasetemp() / "wide"

@@ -1,5 +1,7 @@
 """`run` with no options."""
 
+import itertools
+
 import numpy as np
 import pytest
 from quadrature import logistic_sample
@@ -76,8 +78,14 @@ def test_rows_without_a_label_get_a_prediction_and_no_loss():
     assert np.corrcoef(result.rounds["p_positive"].to_numpy()[200:], X[200:, 0])[0, 1] > 0.9
 
 
-@pytest.mark.parametrize("loss", ["logistic", "hinge"])
-@pytest.mark.parametrize("method", ["auto", "enumerate", "mcmc", "full"])
+@pytest.mark.parametrize(
+    ("method", "loss"),
+    [
+        *itertools.product(["auto", "enumerate", "full"], ["logistic", "hinge"]),
+        ("mcmc", "logistic"),
+        pytest.param("mcmc", "hinge", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize(
     ("X", "y", "intercept"),
     [

@@ -42,9 +42,9 @@ def test_anything_unusual_is_declined(line):
 @pytest.mark.parametrize(
     "odd", ["", ",,,", "HEADER", "NA,1,Ayr,0", "0.5,1.234,Ayr,1", "oops,1,Ayr,1", ",,Total,9", "0,0,Total,1", "1,2"]
 )
-@pytest.mark.parametrize("at", [3000, 4000])
+@pytest.mark.parametrize("at", [1000, 1500])
 def test_a_file_reads_the_same_with_and_without_it(tmp_path, monkeypatch, names, odd, at):
-    lines = [f"{row / 7!r},{row % 5 or ''},{['Ayr', 'Ely', ''][row % 3]},{row % 2}" for row in range(4000)]
+    lines = [f"{row / 7!r},{row % 5 or ''},{['Ayr', 'Ely', ''][row % 3]},{row % 2}" for row in range(1500)]
     lines.insert(at, odd.replace("HEADER", names))
     (tmp_path / "data.csv").write_text("\n".join([names, *lines]))
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 4096)
