@@ -16,21 +16,22 @@ CELLS_PER_CHUNK = 2**19  # stays in the last-level cache. At 2**17, a 1,000,000 
 FEWEST_CHUNK_ROWS = 2048
 MOST_CHUNK_CELLS = 2**22  # 32 MB: the most that one step of a pass holds
 CELLS_PER_TASK = 2**20  # a millisecond's work, which repays handing it to a thread
-ENTRIES_PER_RESULT_CELL = 16  # so that making and merging the results costs little beside the rows
+ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
 KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
 SPARSE_SHARE = 0.1  # of cells that are nonzero: with fewer, visiting each costs less than BLAS on all
 MOST_WIDE_CELLS = 2e7  # of rows that are held dense though their features are over MOST_DIMENSIONS
-DENSE_EXPANSION = 4  # how many times larger a chunk may become when it is made dense
 
 
 def split(batch: Batch) -> Iterator[Batch]:
     """Cut a batch into chunks of a size that suits the cache."""
     keep_freed_memory()
     design = batch.design
-    least = design.n_features // DENSE_EXPANSION if design.n_features <= MOST_DIMENSIONS else 0
-    per_row = max(16, least, design.n_entries // max(1, len(design)))  # a pass adds about 16 numbers to a short row
-    size = max(min(FEWEST_CHUNK_ROWS, 1 + MOST_CHUNK_CELLS // per_row), CELLS_PER_CHUNK // per_row)
+    per_row = max(16, design.n_entries // max(1, len(design)))  # a pass adds about 16 numbers to a short row
+    size = CELLS_PER_CHUNK // per_row
+    if 0 < design.n_features <= MOST_DIMENSIONS:  # it may be made dense, and then copied
+        size = min(size, MOST_CHUNK_CELLS // 2 // design.n_features)
+    size = max(size, min(FEWEST_CHUNK_ROWS, 1 + MOST_CHUNK_CELLS // per_row))
     return (batch.cut(first, first + size) for first in range(0, len(batch.y), size))
 
 

@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 
 from slabagg.design.batch import NO_LEVEL, Design, Indices, SparseRows
-from slabagg.design.rows import DENSE_EXPANSION
 from slabagg.errors import InputError
 from slabagg.numerics.arrays import Floats, Ints
 from slabagg.tables import arrow
@@ -29,6 +28,7 @@ from slabagg.tables.schema.notation import Notation
 from slabagg.tables.schema.single_cells import read_number
 from slabagg.tables.schema.trials import Trials
 
+UNSEEN_EXPANSION = 16  # how many times larger a slice may become if all its categories are unseen
 LISTED_OF_MANY = 1000  # names in a summary, once the features are over MOST_COLUMNS
 
 
@@ -146,7 +146,7 @@ class Encoding:
     def slice_width(self) -> int:
         """The cells to allow for each row of a slice, since an unseen category fills all of a few levels."""
         averaged = sum(column.n_features for column in self.categories.values() if not column.has_many_levels)
-        return max(self.row_entries, averaged // DENSE_EXPANSION)
+        return max(self.row_entries, averaged // UNSEEN_EXPANSION)
 
     def text_options(self, given: TextOptions) -> TextOptions:
         """Return the options for new rows, which have training's words for no value too."""

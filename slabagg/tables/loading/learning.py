@@ -133,4 +133,5 @@ def _least_part_rows(encoding: Encoding) -> int:
     cells = width**2 // 4 if width <= MOST_DIMENSIONS else width
     if cells < SLIGHT_RESULT_CELLS:
         return 1
-    return min(ENTRIES_PER_RESULT_CELL * cells // encoding.row_entries + 1, MOST_JOINED_ROWS)
+    entries = 2 * ENTRIES_PER_RESULT_CELL * cells  # twice a run's, since the result travels too
+    return min(entries // encoding.row_entries + 1, MOST_JOINED_ROWS)
