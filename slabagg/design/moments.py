@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch
-from slabagg.design.rows import KERNEL_CELLS
 from slabagg.numerics.arrays import Bools, Floats, Ints
-from slabagg.numerics.compiled import compiled_strictly
+from slabagg.numerics.compiled import KERNEL_CELLS, compiled_strictly
 from slabagg.numerics.limits import TINY
 
 REDUCED_ROW_CELLS = 1024  # NumPy is slow to reduce short rows, so they are joined to this length

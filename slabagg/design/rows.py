@@ -17,7 +17,6 @@ FEWEST_CHUNK_ROWS = 2048
 MOST_CHUNK_CELLS = 2**22  # 32 MB: the most that one step of a pass holds
 CELLS_PER_TASK = 2**20  # a millisecond's work, which repays handing it to a thread
 ENTRIES_PER_RESULT_CELL = 8  # so that making and merging the results costs little beside the rows
-KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile nothing
 MOST_DIMENSIONS = 2000  # features, up to which rows may be made dense and a d × d matrix formed
 SPARSE_SHARE = 0.1  # of cells that are nonzero: with fewer, visiting each costs less than BLAS on all
 MOST_WIDE_CELLS = 2e7  # of rows that are held dense though their features are over MOST_DIMENSIONS

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from slabagg.design.batch import NO_LEVEL, Batch, Design
 from slabagg.design.passes import Result
-from slabagg.design.rows import KERNEL_CELLS, Rows
+from slabagg.design.rows import Rows
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled
+from slabagg.numerics.compiled import KERNEL_CELLS, compiled
 
 Words = NDArray[np.uint64]
 LARGEST_KEY = 2**63 - 1

@@ -3,12 +3,18 @@
 import numpy as np
 
 from slabagg.numerics.arrays import Floats
-from slabagg.numerics.compiled import compiled_strictly
+from slabagg.numerics.compiled import KERNEL_CELLS, compiled_strictly
 
 
 def centred(X: Floats, centre: Floats, scale: Floats, first: Floats, limit: float = np.inf) -> tuple[Floats, bool]:
     """Return [first, (x - centre) / scale] for each row of X, and whether no such quotient is NaN or beyond ±limit."""
     Z = np.empty((len(X), len(first) + len(scale)))
+    if X.size < KERNEL_CELLS:
+        entries = Z[:, len(first) :]
+        Z[:, : len(first)] = first
+        with np.errstate(all="ignore"):
+            np.divide(X - centre, scale, out=entries)
+        return Z, bool((np.abs(entries) <= limit).all())
     X, centre, scale, first = (np.require(array, float, ["C", "W"]) for array in (X, centre, scale, first))
     return Z, _fill_centred(X, centre, scale, first, float(limit), Z) == 0
 

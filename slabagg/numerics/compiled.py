@@ -17,6 +17,8 @@ from slabagg.numerics.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+KERNEL_CELLS = 2**16  # a smaller block is left to NumPy, which is half as fast, so that small tables compile less
+
 # Sums may be reordered, which lets loops use SIMD; infinities and NaN keep their meaning.
 # A short loop must not both sum and store: where its arrays lie would decide on SIMD, and so on the last bit.
 KERNEL_OPTIONS: dict[str, Any] = {

@@ -13,11 +13,12 @@ from slabagg.design.batch import Batch, Design
 from slabagg.design.curves import Curves
 from slabagg.design.frame import Frame
 from slabagg.design.moments import ColumnMoments
-from slabagg.design.rows import KERNEL_CELLS, ArrayRows
+from slabagg.design.rows import ArrayRows
 from slabagg.design.sample import LARGEST_KEY, draw_sample, hash_rows
 from slabagg.design.standardization import median_deviations
 from slabagg.design.summary import column_summary
 from slabagg.fitting.solver.summary import class_ranges, summarize
+from slabagg.numerics.compiled import KERNEL_CELLS
 
 seeds = st.integers(0, 2**32)
 

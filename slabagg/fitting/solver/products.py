@@ -6,7 +6,7 @@ import numpy as np
 
 from slabagg.design.batch import NO_LEVEL, Design, Indices, SparseRows
 from slabagg.numerics.arrays import Floats, Ints
-from slabagg.numerics.compiled import compiled
+from slabagg.numerics.compiled import KERNEL_CELLS, compiled
 
 
 class SplitCells(NamedTuple):
@@ -69,8 +69,7 @@ class CrossProducts(NamedTuple):
     ) -> None:
         """Add to the head's block, with the dense products in `dtype`."""
         roots = np.sqrt(weights)
-        Z: np.ndarray = np.empty((len(roots), 1 + len(layout.dense)), dtype)
-        _weigh_rows(cells.dense, centre[layout.dense], 1 / scale[layout.dense], roots, Z)
+        Z = _weighted_rows(cells.dense, centre[layout.dense], 1 / scale[layout.dense], roots, dtype)
         self.dense[...] += Z.T @ Z
         if cells.entries is not None:
             _add_listed(cells.entries, layout.slots, Z, roots, self.crossed, self.listed)
@@ -89,10 +88,21 @@ class CrossProducts(NamedTuple):
         return gram
 
 
+def _weighted_rows(X: Floats, centre: Floats, inverse_scale: Floats, roots: Floats, dtype: type) -> np.ndarray:
+    """Return root × (1, (x - centre) / scale) for each row."""
+    Z: np.ndarray = np.empty((len(X), 1 + X.shape[1]), dtype)
+    if X.size < KERNEL_CELLS:
+        Z[:, 0] = roots
+        Z[:, 1:] = (X - centre) * inverse_scale * roots[:, None]
+    else:
+        _weigh_rows(X, centre, inverse_scale, roots, Z)
+    return Z
+
+
 # In these kernels, unsigned indices spare each access numba's test for a negative one.
 @compiled
 def _weigh_rows(X: Floats, centre: Floats, inverse_scale: Floats, roots: Floats, Z: np.ndarray) -> None:
-    """Fill Z (rows, 1 + features) with root × (1, (x - centre) / scale)."""
+    """Fill Z (rows, 1 + features) with `_weighted_rows`."""
     for i in range(len(X)):
         Z[i, 0] = roots[i]
         for j in range(np.uint64(X.shape[1])):

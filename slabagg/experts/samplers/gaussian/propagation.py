@@ -13,7 +13,6 @@ import numpy as np
 from slabagg.losses import kernels
 from slabagg.numerics.arrays import Floats
 from slabagg.numerics.compiled import compiled
-from slabagg.numerics.triangular import dot, matvec, vecmat
 
 LEAST_SHRINK = 1e-10  # of one variance in one step; also the least that a cavity may keep of a precision
 MOST_SWEEPS = 60
@@ -23,9 +22,21 @@ DIVERGED_NORM = 1e10  # a mean this many squared prior standard deviations from 
 @compiled
 def project(mean: Floats, root: Floats, row: Floats, image: Floats, direction: Floats) -> tuple[float, float]:
     """Return the mean and variance of ⟨row, θ⟩. It leaves R·row in `image`, and covariance·row in `direction`."""
-    matvec(root, row, image)
-    vecmat(image, root, direction)
-    return dot(mean, row), dot(image, image)
+    size = len(row)
+    centre = 0.0
+    variance = 0.0
+    for j in range(size):
+        direction[j] = 0.0
+    for i in range(size):  # both products at once, so that each row of the root is fetched once
+        entry = 0.0
+        for j in range(size):
+            entry += root[i, j] * row[j]
+        for j in range(size):
+            direction[j] += entry * root[i, j]
+        image[i] = entry
+        centre += mean[i] * row[i]
+        variance += entry * entry
+    return centre, variance
 
 
 @compiled
