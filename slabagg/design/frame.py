@@ -17,6 +17,7 @@ from slabagg.numerics.arrays import Bools, Floats, State, keyed, unkeyed
 from slabagg.numerics.givens import joint_root, qr_root
 from slabagg.numerics.limits import ARITHMETIC_ERROR
 
+SINGLE_WORK = 1e9  # rows × columns², from which float32 saves time on their cross-products
 MOST_FRAME_CELLS = 2e8  # of a wide design, whose frame is as large as its rows
 AXIS_ENTRY = 30.0  # in standardized units; longer rows are shortened before the axes and the rank are read
 LONGEST_ENTRY = 1e100  # squares and their sums stay finite, even under the paper's wide prior
@@ -55,12 +56,18 @@ class Frame:
 
     @classmethod
     def of(
-        cls, rows: Rows, intercept: bool, keep: Callable[[Batch], Bools] | None = None, robust: bool = True
+        cls,
+        rows: Rows,
+        intercept: bool,
+        keep: Callable[[Batch], Bools] | None = None,
+        robust: bool = True,
+        may_be_rough: bool = False,
     ) -> "Frame":
         """Find the frame of a design, or of the rows in it that `keep` selects (at least one). It reads no label.
 
         Unless `robust`, the wild values set their column's scale. That suits a code such as 999999999 on rows of both
-        classes, which pins its column's coefficient near zero.
+        classes, which pins its column's coefficient near zero. If it `may_be_rough`, a large design's axes are good
+        to three digits at least, and not to ten.
         """
         _check_width(rows)
         if keep is not None:
@@ -72,7 +79,9 @@ class Frame:
         centre, scale = robust_units(X, sample.weights(), moments, intercept)
         if not robust:
             scale = np.maximum(scale, moments.high / AXIS_ENTRY - moments.low / AXIS_ENTRY)
-        frame = _principal_axes(rows, X, _without_axes(intercept, centre, scale, moments.weight))
+        units = _without_axes(intercept, centre, scale, moments.weight)
+        rough = _rough_axes(rows, X, units) if may_be_rough else None
+        frame = rough or _principal_axes(rows, X, units)
 
         # The axes whiten the shortened rows, so only the rows that were shortened add to a multiple of the identity.
         gram = np.zeros((frame.rank, frame.rank))
@@ -185,9 +194,25 @@ def _principal_axes(rows: Rows, sample: Floats, frame: Frame) -> Frame:
     return found or _axes_by_qr(rows, sample, frame)
 
 
-def _axes_by_cross_products(rows: Rows, frame: Frame) -> Frame | None:
+def _rough_axes(rows: Rows, sample: Floats, frame: Frame) -> Frame | None:
+    """Add axes from cross-products in float32, if that saves time and no direction is faint."""
+    if rows.n_rows * rows.n_features**2 < SINGLE_WORK or rows.n_features >= len(sample):
+        return None
+    if _has_faint_direction(sample_frame(sample, frame.centre, frame.scale, frame.intercept)):
+        return None
+    found = _axes_by_cross_products(rows, frame, np.float32)
+    return None if found is None or _has_faint_direction(found) else found
+
+
+def _has_faint_direction(frame: Frame) -> bool:
+    variances = frame.spreads**2
+    is_deficient = len(variances) < np.count_nonzero(np.isfinite(frame.scale))
+    return bool(is_deficient or variances.min(initial=np.inf) < FAINT * variances.max(initial=0.0))
+
+
+def _axes_by_cross_products(rows: Rows, frame: Frame, dtype: type = np.float64) -> Frame | None:
     """Add the eigenvectors of the covariance as axes, if each direction is either clear or exactly absent."""
-    products: Floats = rows.fold(partial(_cross_products, frame), np.add, rows.n_features**2)
+    products: Floats = rows.fold(partial(_cross_products, frame, dtype), np.add, rows.n_features**2)
     shift = products[0, 1:] / products[0, 0] if frame.intercept else frame.shift
     covariance = (products[1:, 1:] - np.outer(shift, products[0, 1:])) / frame.n_rows
     varies = np.flatnonzero(np.isfinite(frame.scale))
@@ -229,9 +254,9 @@ def _shortened(frame: Frame, chunk: Batch) -> Floats:
     return Z
 
 
-def _cross_products(frame: Frame, chunk: Batch) -> Floats:
-    Z = _shortened(frame, chunk)
-    return Z.T @ Z
+def _cross_products(frame: Frame, dtype: type, chunk: Batch) -> Floats:
+    Z: np.ndarray = _shortened(frame, chunk).astype(dtype, copy=False)
+    return np.asarray(Z.T @ Z, float)
 
 
 def _squares_along(frame: Frame, directions: Floats, chunk: Batch) -> Floats:

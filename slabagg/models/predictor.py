@@ -8,7 +8,10 @@ from slabagg.settings import Settings
 
 
 class Predictor(Protocol):
-    """A function of encoded rows. `offset` is (n,), and is None unless the model was fitted with one."""
+    """A function of encoded rows. `offset` is (n,), and is None unless the model was fitted with one.
+
+    Several threads may predict at once.
+    """
 
     kind: ClassVar[str]  # its name in model.json, for good
 

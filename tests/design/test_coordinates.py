@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -60,3 +61,15 @@ def test_the_svm_has_the_widest_margin_of_all_directions():
     assert widest <= (signed @ max_margin_direction_of_many(signed)).min() < widest + 1e-3
     assert max_margin_direction_of_many(np.vstack([signed, [-1, -2]])) is None
     assert max_margin_direction(np.array([[1.0, 2], [-1, -2]])) is None
+
+
+@pytest.mark.parametrize(("difference", "is_rough"), [(1.0, True), (1e-3, False), (0.0, False)])
+def test_a_rough_frame_whitens_to_four_digits_and_a_faint_direction_gets_all_of_them(monkeypatch, difference, is_rough):
+    monkeypatch.setattr("slabagg.design.frame.SINGLE_WORK", 0)
+    X = np.random.default_rng(0).normal(5, 3, size=(9000, 6))
+    X[:, 1] = X[:, 0] + difference * X[:, 1]
+    rows = ArrayRows(X, np.zeros(len(X)))
+    rough = Frame.of(rows, True, may_be_rough=True)
+    assert np.array_equal(rough.basis, Frame.of(rows, True).basis) != is_rough
+    U = rough.coordinates(X)
+    np.testing.assert_allclose(U.T @ U / len(X), np.eye(7 if difference else 6), atol=1e-4)

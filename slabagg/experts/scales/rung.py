@@ -170,13 +170,19 @@ class LearnedScales(Group):
         precision = np.linalg.inv(self.covariance)
         linear = precision @ self.mean
         learned = precision - np.diag(1 / self._joint_prior(self.prior_variances))
-        squares, determined = self._swap_prior(self.prior_variances, learned, linear)
+        squares, determined = self._swap_prior(self.prior_variances)
         for _ in range(FIXED_POINT_STEPS):
-            squares, determined = self._swap_prior(self._next_variances(squares, determined), learned, linear)
+            variances = self._next_variances(squares, determined)
+            self.covariance = np.asarray(np.linalg.inv(learned + np.diag(1 / self._joint_prior(variances))), float)
+            self.mean = self.covariance @ linear
+            squares, determined = self._swap_prior(variances)
         self.covariance = (self.covariance + self.covariance.T) / 2
 
-    def _swap_prior(self, variances: Floats, learned: Floats, linear: Floats) -> tuple[Floats, Floats]:
-        """Move the posterior to these prior variances. Returns what `change_priors` does, over all features."""
+    def _swap_prior(self, variances: Floats) -> tuple[Floats, Floats]:
+        """Move the diagonal part to the prior variances that the joint part has.
+
+        Returns what `change_priors` does, over all features.
+        """
         features = self.features
         if self._is_all_joint:
             squares, determined = np.zeros((2, len(variances)))
@@ -185,8 +191,6 @@ class LearnedScales(Group):
             squares, determined = change_priors(self.marginals, features.sources, self.prior_variances, variances)
         self.prior_variances = variances
         prior = self._joint_prior(variances)
-        self.covariance = np.asarray(np.linalg.inv(learned + np.diag(1 / prior)), float)
-        self.mean = self.covariance @ linear
         sources = features.sources[features.joint]
         slopes = slice(int(features.intercept), None)
         shares = determined_shares(self.covariance.diagonal(), prior)

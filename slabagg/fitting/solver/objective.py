@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slabagg.design.batch import Batch, Design
-from slabagg.design.frame import LONGEST_ENTRY
+from slabagg.design.frame import LONGEST_ENTRY, SINGLE_WORK
 from slabagg.design.rows import MOST_DIMENSIONS, MOST_WIDE_CELLS, SPARSE_SHARE, ArrayRows, Rows
 from slabagg.design.standardization import standardize
 from slabagg.fitting.solver.contrasts import ContrastHessian
@@ -24,7 +24,6 @@ HEAD_FEATURES = 500  # of a wide design: those in the most rows get a full block
 MOST_BLOCK_CELLS = 10**7  # of all scores' blocks, where the Hessian is not whole
 MOST_DUAL_WORK = 4e9  # rows² × parameters, up to which a wide Hessian is kept whole, as its rows
 NARROW_WIDTH = 64  # with fewer parameters, neither float32 nor a rows × rows matrix saves time
-SINGLE_WORK = 1e9  # rows × parameters², from which float32 does
 PRODUCTS_PER_CELL = 40  # BLAS forms about this many in the time that a pass takes over one cell
 CELLS_PER_CLASS = 8  # what a class's exponential and products add to a row's pass, in cells read
 

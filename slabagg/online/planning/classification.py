@@ -52,7 +52,7 @@ def plan_classification(rows: Rows, settings: Settings) -> Plan:
         return plan_wide(rows, settings, loss, [])
     if settings.prior == "inductive":
         return _inductive_plan(rows, settings, loss)
-    frame = Frame.of(rows, settings.intercept)
+    frame = Frame.of(rows, settings.intercept, may_be_rough=_leaves_the_choice(settings))
     method, reason = choose_method(rows, frame, settings)
     is_watched = method == "full" and frame.rank > 0 and _leaves_the_choice(settings)
     settings = replace(settings, method=method, sampler=choose_sampler(method, settings))

@@ -161,8 +161,13 @@ class GaussianSampler(Stateful):
             self.pending = self._new_pending()
 
     def _is_worth_propagating(self, n_rungs: int) -> bool:
-        """Say whether the history has grown enough since the last refit. A costly refit waits for more growth."""
+        """Say whether the history has grown enough since the last refit. A costly refit waits for more growth.
+
+        A costly one of several rungs is left out, since all but one of them will soon be dropped.
+        """
         work = n_rungs * len(self.history) * self.rank**2
+        if n_rungs > 1 and work > REFIT_WORK:
+            return False
         return len(self.history) >= len(self.sites[0]) * (1 + min(work / REFIT_WORK, 1.0))
 
     def _propagate(self, rungs: Bools) -> None:
